@@ -1,0 +1,228 @@
+"""Secrets, keys and certificates: settings whose values live outside the config."""
+
+import os
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import PrivateAttr, ValidationInfo, model_validator
+
+from gateway.config.document import Unreadable, decode
+from gateway.config.types import Settings, Text
+from gateway.oauth.keys import KeySet, SigningKey
+
+_MAX_SIZE = 16 * 2**20
+
+
+def read(path: Path) -> bytes:
+    if path.is_dir():
+        raise IsADirectoryError(0, "it is a directory")
+    with path.open("rb") as file:
+        data = file.read(_MAX_SIZE + 1)
+    if len(data) > _MAX_SIZE:
+        raise OSError(0, "it is larger than 16 MiB")
+    return data
+
+
+class Files:
+    """Reads each file once for a load, and remembers what it held so that a change shows."""
+
+    def __init__(self, base: Path, *, skip: bool = False) -> None:
+        self.base = base
+        self.skip = skip
+        self.seen: dict[Path, bytes | None] = {}
+
+    def look_again(self) -> dict[Path, bytes | None]:
+        found: dict[Path, bytes | None] = dict.fromkeys(self.seen)
+        for path in found:
+            with suppress(OSError):
+                found[path] = read(path)
+        return found
+
+    def text(self, name: str) -> str:
+        path = self.base / name
+        try:
+            data = self.seen.setdefault(path, None) or read(path)
+            self.seen[path] = data
+            return decode(data).strip()
+        except OSError as error:
+            raise ValueError(
+                f"cannot read {path}: {error.strerror}; mount the file, "
+                "or use `chaingate check --no-secrets` where it is not at hand"
+            ) from None
+        except Unreadable:
+            raise ValueError(f"{path} is not text; give it in PEM, JWK or plain form") from None
+
+
+def _files(info: ValidationInfo) -> Files | None:
+    return info.context if isinstance(info.context, Files) and not info.context.skip else None
+
+
+class Secret(Settings):
+    """A value kept outside the config. White space around it is trimmed."""
+
+    file: Text | None = None
+    """A file, relative to the config's own folder. It is read again when it changes."""
+    env: Text | None = None
+    """An environment variable."""
+    _value: str = PrivateAttr("")
+
+    @property
+    def value(self) -> str:
+        return self._value
+
+    @model_validator(mode="before")
+    @classmethod
+    def _by_reference(cls, value: Any) -> Any:
+        if not isinstance(value, dict) or len(value) != 1 or None in value.values():
+            raise ValueError("expected {file: PATH} or {env: NAME}; a secret is never inline")
+        return value
+
+    @model_validator(mode="after")
+    def _read(self, info: ValidationInfo) -> Self:
+        if files := _files(info):
+            self._value = (
+                files.text(self.file) if self.file else os.getenv(str(self.env), "").strip()
+            )
+            if not self._value:
+                where = self.file or f"the environment variable {self.env}"
+                raise ValueError(f"{where} is empty or not set; put the value there")
+            self._check()
+        return self
+
+    def _check(self) -> None:
+        """Raise ValueError if the value is not of this kind."""
+
+
+# Checking an RSA key takes long, and most reloads leave the keys as they were.
+_signing_key: Callable[[str], SigningKey] = lru_cache(maxsize=64)(SigningKey.from_text)
+
+
+class PrivateKey(Secret):
+    """A secret that holds an RSA, EC or EdDSA private key, as PEM or as a JWK."""
+
+    _key: SigningKey = PrivateAttr()
+
+    @property
+    def key(self) -> SigningKey:
+        return self._key
+
+    def _check(self) -> None:
+        self._key = _signing_key(self.value)
+
+
+class PublicKeys(Secret):
+    """A secret that holds a JWK set, one JWK, or a PEM key or certificate."""
+
+    _keys: KeySet = PrivateAttr()
+
+    @property
+    def keys(self) -> KeySet:
+        return self._keys
+
+    def _check(self) -> None:
+        self._keys = KeySet.from_text(self.value)
+        if not self._keys.keys:
+            raise ValueError("it holds no usable signature key")
+
+
+class Certificates(Secret):
+    """A secret that holds PEM certificates."""
+
+    @property
+    def first(self) -> bytes:
+        end = self.value.index(ssl.PEM_FOOTER) + len(ssl.PEM_FOOTER)
+        return ssl.PEM_cert_to_DER_cert(self.value[self.value.index(ssl.PEM_HEADER) : end])
+
+    @property
+    def ascii(self) -> str:
+        """Bundles carry comments in any script, which the ssl module refuses."""
+        return self.value.encode("ascii", "ignore").decode()
+
+    def _check(self) -> None:
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=self.ascii)
+        except ssl.SSLError:
+            raise ValueError("it holds no PEM certificate") from None
+
+
+_Pair = tuple[Path, Path, str]
+
+
+def _pair(files: Files, certificate: Secret | None, key: Secret | None) -> _Pair | None:
+    if certificate is None and key is None:
+        return None
+    if not (certificate and key and certificate.file and key.file):
+        raise ValueError("give both `certificate` and `key`, each as {file: PATH}")
+    # The contents are here so that a renewed pair is not taken from the cache.
+    return files.base / certificate.file, files.base / key.file, certificate.value + key.value
+
+
+@lru_cache(maxsize=64)
+def _context(server: bool, ca: str | None, pair: _Pair | None) -> ssl.SSLContext:
+    """Equal settings give the same object, so that routes and reloads share connections."""
+    purpose = ssl.Purpose.CLIENT_AUTH if server else ssl.Purpose.SERVER_AUTH
+    context = ssl.create_default_context(purpose, cadata=ca)
+    context.set_alpn_protocols(["http/1.1"])
+    if server and ca:
+        context.verify_mode = ssl.CERT_OPTIONAL
+    if pair:
+        try:
+            context.load_cert_chain(pair[0], pair[1], password="")
+        except OSError:
+            raise ValueError("`key` is not the unencrypted PEM key of `certificate`") from None
+    return context
+
+
+@cache
+def system_tls() -> ssl.SSLContext:
+    return _context(False, None, None)
+
+
+class ClientTls(Settings):
+    """How the gateway connects to an https URL. The peer is always verified."""
+
+    ca: Certificates | None = None
+    """The CAs to trust, in place of the system's."""
+    certificate: Certificates | None = None
+    """A client certificate and its chain, for mutual TLS. A file."""
+    key: Secret | None = None
+    """That certificate's PEM key. A file."""
+    _context: ssl.SSLContext = PrivateAttr()
+
+    @property
+    def context(self) -> ssl.SSLContext:
+        return self._context
+
+    @model_validator(mode="after")
+    def _load(self, info: ValidationInfo) -> Self:
+        if files := _files(info):
+            ca = self.ca.ascii if self.ca else None
+            self._context = _context(False, ca, _pair(files, self.certificate, self.key))
+        return self
+
+
+class ServerTls(Settings):
+    """How a listener ends TLS."""
+
+    certificate: Certificates
+    """The listener's certificate and its chain. A file."""
+    key: Secret
+    """That certificate's PEM key. A file."""
+    client_ca: Certificates | None = None
+    """Ask callers for a certificate from these CAs. A caller may still come without one."""
+    _context: ssl.SSLContext = PrivateAttr()
+
+    @property
+    def context(self) -> ssl.SSLContext:
+        return self._context
+
+    @model_validator(mode="after")
+    def _load(self, info: ValidationInfo) -> Self:
+        if files := _files(info):
+            ca = self.client_ca.ascii if self.client_ca else None
+            self._context = _context(True, ca, _pair(files, self.certificate, self.key))
+        return self

@@ -1,0 +1,105 @@
+"""From a file to settings, or to every mistake in it with its line."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from gateway.config import rules
+from gateway.config.document import Document, Place, Unreadable
+from gateway.config.files import Files, read
+from gateway.config.root import Config
+from gateway.errors import ConfigError
+
+_EXPECTED = {
+    "model_type": "expected keys and values",
+    "dict_type": "expected keys and values",
+    "tuple_type": "expected a list, such as [a, b]",
+    "string_type": "expected text",
+    "too_short": "expected at least one entry",
+    "bool_parsing": "expected true or false",
+    "int_parsing": "expected a whole number",
+}
+
+
+@dataclass(frozen=True)
+class Loaded:
+    config: Config
+    source: bytes
+
+
+def load(path: Path, files: Files | None = None, source: bytes | None = None) -> Loaded:
+    """Load the file, or `source` in its place. `files` learns what was read, even on failure."""
+    files = files or Files(path.parent)
+    try:
+        if source is None:
+            files.seen[path] = None
+            source = files.seen[path] = read(path)
+        document = Document(source)
+    except OSError as error:
+        raise ConfigError([f"{path}: cannot be read: {error.strerror}"]) from None
+    except Unreadable as error:
+        raise ConfigError([f"{path}:{error.line}: {error}"]) from None
+    value = document.value
+    if isinstance(value, dict):
+        # A section that is named and left empty asks for its defaults.
+        value = {k: {} if v is None else v for k, v in value.items() if not k.startswith("x-")}
+    try:
+        config = Config.model_validate(value, context=files)
+    except ValidationError as error:
+        found = _explain(error.errors())
+    else:
+        found = list(rules.mistakes(config))
+    if found:
+        lines = sorted((document.line(place), _dotted(place), text) for place, text in found)
+        raise ConfigError(
+            [f"{path}:{line}: {key}{text}" for line, key, text in dict.fromkeys(lines)]
+        )
+    return Loaded(config, source)
+
+
+def _dotted(place: Place) -> str:
+    dotted = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)
+    return f"{dotted.lstrip('.')}: " if place else ""
+
+
+def _explain(errors: list[ErrorDetails]) -> list[tuple[Place, str]]:
+    found: dict[Place, str] = {}
+    for error in errors:
+        place, kind = tuple(part for part in error["loc"] if part != "[key]"), error["type"]
+        if kind == "extra_forbidden":
+            found[place] = f"unknown key; {rules.suggest(str(place[-1]), _keys_at(place[:-1]))}"
+        elif kind == "missing":
+            found[place] = "this key is missing; add it"
+        elif kind == "value_error":
+            found[place] = str(error["ctx"]["error"])
+        elif kind == "literal_error":
+            found[place] = f"expected {error['ctx']['expected']}"
+        else:
+            found[place] = _EXPECTED.get(kind, error["msg"].replace("Input should be", "expected"))
+
+    def follows(place: Place) -> bool:
+        """A misspelt key is also missing, and a list whose entries are wrong is also empty."""
+        return any(
+            (other != place and other[: len(place)] == place)
+            or (place and other[:-1] == place[:-1] and text.endswith(f"mean `{place[-1]}`?"))
+            for other, text in found.items()
+        )
+
+    return [(place, text) for place, text in found.items() if not follows(place)]
+
+
+def _keys_at(place: Place) -> list[str]:
+    model: Any = Config
+    for part in place:
+        if part in model.model_fields:
+            model = _model_in(model.model_fields[part].annotation) or model
+    return list(model.model_fields)
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_in, get_args(annotation))), None)

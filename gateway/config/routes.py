@@ -1,0 +1,241 @@
+"""The `outbound` and `inbound` sections."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, IPvAnyNetwork
+
+from gateway.config.files import ClientTls, PrivateKey, Secret, ServerTls
+from gateway.config.types import (
+    AuthorizationDetails,
+    BaseUrl,
+    ClaimsList,
+    Duration,
+    Header,
+    Host,
+    HostPattern,
+    Json,
+    Listen,
+    Name,
+    Path,
+    Port,
+    Seconds,
+    Settings,
+    Text,
+    Texts,
+    TokenType,
+    Word,
+    Words,
+)
+
+ProfileName = Literal["id-jag", "txn-chain", "chaining"]
+
+
+def _methods(methods: tuple[str, ...]) -> tuple[str, ...]:
+    # Frameworks answer HEAD with their GET handlers, so the two must share a route.
+    upper = {method.upper() for method in methods}
+    return tuple(sorted(upper | {"HEAD"} if "GET" in upper else upper))
+
+
+class Match(Settings):
+    """Which requests a route takes. Every part that is given must hold."""
+
+    host: Host | None = None
+    """The request's host, in any case. With a port, that must match too."""
+    path: Path = "/"
+    """A prefix, on whole segments: `/v1` takes `/v1/x` and not `/v10`."""
+    methods: Annotated[Words, AfterValidator(_methods)] = ()
+    """By default, any. `GET` includes `HEAD`."""
+
+    @property
+    def prefix(self) -> str:
+        return self.path.rstrip("/")
+
+
+class Route(Settings):
+    name: Name
+    """Names the route in errors, logs and metrics."""
+    match: Match = Match.model_construct()
+    """Which requests it takes. The first route that matches wins."""
+    upstream: BaseUrl | None = None
+    """Where requests go; a path here is put before theirs. Inbound `authz` mode needs none."""
+    strip_prefix: bool = False
+    """Remove `match.path` from the path before forwarding."""
+    tls: ClientTls | None = None
+    """A private CA or a client certificate for the upstream."""
+    timeout: Duration = 60
+    """How long the upstream may take to begin its answer, once it has the request."""
+    idle_timeout: Duration = 300
+    """How long a body or a WebSocket may stand still. Streams have no total timeout."""
+
+
+class Transaction(Settings):
+    """A request for a Txn-Token."""
+
+    server: Name
+    """The Transaction Token Service, from `servers`."""
+    trust_domain: Text
+    """The Txn-Token's audience."""
+    scope: Annotated[Words, Field(min_length=1)]
+    """The purpose of the transaction."""
+
+
+class SelfSigned(Transaction):
+    """A request for a Txn-Token with a subject signed by the server's `private_key`."""
+
+    sub: Text
+    """Whom the transaction is for: the job, system or workload."""
+
+
+class Subject(Settings):
+    """Where a route's subject token comes from: one of `header`, `token` and `self_signed`."""
+
+    type: TokenType | None = None
+    """`id_token`, `access_token`, `refresh_token`, `saml2`, `txn_token`, `jwt` or any URI. By
+    default, the profile's."""
+    header: Header | None = None
+    """By default `Txn-Token` for a Txn-Token, and otherwise `Authorization` with `Bearer`."""
+    token: Secret | None = None
+    """One token for every call, such as `{file: PATH}` of a projected service-account token."""
+    self_signed: SelfSigned | None = None
+    """Have the gateway get a Txn-Token itself, for a job or a system with no caller."""
+    via_refresh_token: bool = False
+    """First trade a SAML assertion for a refresh token, and use that as the subject."""
+
+
+class OutboundRoute(Route):
+    """Calls to one partner's API."""
+
+    upstream: BaseUrl
+    """Where requests go; a path here is put before theirs."""
+    profile: ProfileName
+    """What kind of grant is asked for."""
+    local: Name
+    """The server that mints the grant."""
+    remote: Name | None = None
+    """The server that redeems it. By default, the one in `servers` that the upstream's
+    resource metadata names."""
+    resource: Texts = ()
+    """The API's identifier (RFC 8707). With no `remote`, by default its metadata's."""
+    scope: Words = ()
+    """The scope to ask for."""
+    authorization_details: AuthorizationDetails = []
+    """Rich authorization requests (RFC 9396)."""
+    subject: Subject = Subject.model_construct()
+    """Where the subject token comes from."""
+    dpop: Literal["never", "auto", "always"] = "auto"
+    """`auto` proves possession where a server advertises DPoP or asks for it. With `always`, an
+    unbound access token is an error."""
+    require_bound_grant: bool = False
+    """Refuse a grant that is not bound to the gateway's key."""
+    requested_claims: ClaimsList = ()
+    """Claims to ask for up front."""
+    allowed_claims: Words | None = None
+    """The only claims that the partner may ask for. By default, any."""
+    resource_metadata: bool = True
+    """Read the upstream's resource metadata, and ask up front for the claims that it lists."""
+    exchange: dict[Word, Texts | None] = {}
+    """Parameters of the first leg to set; `null` omits one."""
+    redemption: dict[Word, Texts | None] = {}
+    """Parameters of the second leg to set; `null` omits one."""
+    reuse_grant: bool = False
+    """Present an unexpired grant again, and get a fresh one if it is refused."""
+    broker: bool = False
+    """Ask the local server for the partner's access token itself, in one leg."""
+    cache_ttl: Duration = 300
+    """The longest that an access token is used before the local server is asked again."""
+    insecure_http: bool = False
+    """Allow an http:// upstream beyond loopback. Tokens then cross the network in the clear."""
+
+
+class Intercept(Settings):
+    """Taking a workload's https:// calls, as its proxy or transparently."""
+
+    trust_dir: Text
+    """Where the gateway writes `ca.pem`, and `bundle.pem` with the system's CAs added, for the
+    workload to trust."""
+    key_dir: Text
+    """Where the CA's key is kept across restarts. Keep it from the workload."""
+    tunnel: tuple[HostPattern, ...] = ()
+    """Hosts without a route that may be reached untouched, on ports 80 and 443 unless one is
+    given. `*.example` takes every name below it."""
+    transparent_port: Port | None = None
+    """Also listen on this loopback port, for the rules of `chaingate intercept`."""
+
+
+class Listener(Settings):
+    tls: ServerTls | None = None
+    """End TLS on this listener."""
+
+
+class Outbound(Listener):
+    """Calls that the workload makes."""
+
+    listen: Listen = Field("127.0.0.1:8693")  # type: ignore[assignment]
+    """Whoever can reach it acts with the gateway's client credentials."""
+    mode: Literal["proxy", "authz"] = "proxy"
+    """`authz` answers Envoy's `ext_authz` checks and forwards nothing."""
+    routes: Annotated[tuple[OutboundRoute, ...], Field(min_length=1)]
+    """A call that matches none is refused."""
+    dpop_key: PrivateKey | None = None
+    """The key that tokens are bound to. By default, a new ES256 key for each process."""
+    intercept: Intercept | None = None
+    """Needed for `HTTPS_PROXY` and for transparent interception."""
+
+
+class InboundRoute(Route):
+    """Calls to one part of the workload's API."""
+
+    public: bool = False
+    """Ask for no token."""
+    token: Literal["access_token", "txn_token"] = "access_token"
+    """`txn_token` asks for a `Txn-Token` header, with the trust domain as `audience`."""
+    issuers: tuple[Name, ...] = ()
+    """Whose tokens are accepted, from `servers`."""
+    audience: Texts = ()
+    """The token's `aud` must hold one of these."""
+    pinned_claims: dict[Word, Json] = {}
+    """Claims that a token must have to be valid at all. With `client_id` pinned, `audience`
+    may be left out, for issuers whose tokens have no `aud`."""
+    introspect: Name | None = None
+    """The one of `issuers` that is asked about tokens that are not JWTs (RFC 7662)."""
+    scope: Words = ()
+    """The token must have every one."""
+    acr: Words = ()
+    """The token's `acr` must be one of these."""
+    max_age: Seconds | None = None
+    """The longest since the user authenticated, by the token's `auth_time`."""
+    required_claims: ClaimsList = ()
+    """Names, or `{name, value}` or `{name, values}`. Their lack gets `insufficient_claims`."""
+    hide_claim_values: bool = False
+    """Keep the values of `required_claims` out of challenges and metadata."""
+    dpop: Literal["auto", "always"] = "auto"
+    """A bound token always needs its proof. `always` also refuses unbound tokens."""
+    dpop_nonce: bool = False
+    """Proofs must carry a nonce from the gateway."""
+    claim_headers: dict[Header, Text] = {}
+    """Headers for the workload, each with the claim that fills it. `a.b` reaches into `a`."""
+    forward_token: bool = False
+    """Pass `Authorization` on to the workload."""
+    transaction: Transaction | None = None
+    """Trade the access token for a Txn-Token on each request, and hand the workload that."""
+    cors_origins: Texts = ()
+    """Origins, or `*`, whose preflights pass without a token and who may read challenges."""
+    public_url: BaseUrl | None = None
+    """In place of the listener's, for a route with a host of its own."""
+
+
+class Inbound(Listener):
+    """Calls to the workload."""
+
+    listen: Listen = Field("0.0.0.0:8694")  # type: ignore[assignment]
+    """Point the Service here."""
+    mode: Literal["proxy", "authz"] = "proxy"
+    """`authz` answers Envoy's `ext_authz` and nginx's `auth_request`, and forwards nothing."""
+    public_url: BaseUrl | None = None
+    """What callers see, for DPoP's `htu` and the resource metadata. Needed for access tokens."""
+    routes: Annotated[tuple[InboundRoute, ...], Field(min_length=1)]
+    """A call that matches none is refused."""
+    trusted_proxies: tuple[IPvAnyNetwork, ...] = ()
+    """Networks whose `X-Forwarded-*` headers are believed."""
+    trust_client_cert_header: bool = False
+    """Believe `Client-Cert` (RFC 9440) from `trusted_proxies`, which must overwrite it."""

@@ -1,0 +1,284 @@
+"""The whole error tree.
+
+Invalid      a token, a proof or a document breaks a rule
+OAuthError   an error in OAuth's own words: ours to send, or a server's that we read
+Fault        the gateway cannot do its job; its Code gives the status and the metric's label
+ConfigError  a config cannot be used
+
+No message in any of them may hold a token or a secret.
+"""
+
+from collections.abc import Mapping, Sequence
+from enum import Enum
+from typing import Any
+
+
+class Code(Enum):
+    """The status, the `Proxy-Status` error (RFC 9209, 2.3), what it means, and what to do."""
+
+    bad_request = (
+        400,
+        "http_request_error",
+        "The request is malformed or its framing is ambiguous",
+        "Send well-formed HTTP/1.1 with one Host and one way of framing the body.",
+    )
+    ambiguous_path = (
+        400,
+        "http_request_error",
+        "The path has a dot segment, or would match another route once normalised",
+        "Send the path as the route spells it, without `.` or `..` segments.",
+    )
+    subject_missing = (
+        401,
+        "http_request_denied",
+        "The call carries no usable subject token",
+        "Send one token in the header that the route's `subject` names.",
+    )
+    subject_rejected = (
+        401,
+        "http_request_denied",
+        "The local server rejected the subject token",
+        "Check that the token is unexpired, of the route's `subject.type`, and issued to the "
+        "`client_id` that the gateway uses at that server. Compare the machines' clocks.",
+    )
+    step_up_required = (
+        401,
+        "http_request_denied",
+        "The user must authenticate again, or more strongly",
+        "Sign the user in with the challenge's `acr_values` and `max_age`, then call again.",
+    )
+    exchange_refused = (
+        403,
+        "http_request_denied",
+        "The local server refused by policy",
+        "Check its agreement with the partner: this client, the audience, the resource and the "
+        "scope. The scope cannot be wider than a Txn-Token's or an access token's own.",
+    )
+    grant_refused = (
+        403,
+        "http_request_denied",
+        "The remote server refused the grant",
+        "Ask the partner to check its agreement with your issuer: the exact issuer string, the "
+        "client, the resource and the scope. Compare the two servers' clocks.",
+    )
+    claims_missing = (
+        403,
+        "http_request_denied",
+        "The partner needs claims that the local server did not supply",
+        "Have the local server release the claims to this partner (`release` in a chaingate "
+        "agreement), and check that the subject token has them.",
+    )
+    claims_not_allowed = (
+        403,
+        "http_request_denied",
+        "The partner asked for claims that the route does not allow",
+        "Add them to the route's `allowed_claims` if the partner may have them.",
+    )
+    host_not_allowed = (
+        403,
+        "http_request_denied",
+        "No route names this destination, and it may not be tunnelled",
+        "Give a route this `match.host`, add the host to `intercept.tunnel`, or put it in the "
+        "workload's NO_PROXY.",
+    )
+    no_route = (
+        404,
+        "destination_not_found",
+        "No route matches the request",
+        "Compare the request's Host, path and method with each route's `match`.",
+    )
+    request_timeout = (
+        408,
+        "http_request_error",
+        "The caller took too long to send its request",
+        "Send it sooner, or raise `limits.head_timeout` or the route's `idle_timeout`.",
+    )
+    body_too_large = (
+        413,
+        "http_request_error",
+        "The token request is too large",
+        "Send less, or raise `limits.token_request_size`.",
+    )
+    misdirected = (
+        421,
+        "http_request_denied",
+        "The names in CONNECT, SNI and Host disagree",
+        "Use one connection for each host.",
+    )
+    head_too_large = (
+        431,
+        "http_request_error",
+        "The request's head is too large",
+        "Send fewer or smaller headers, or raise `limits.head_size`.",
+    )
+    internal_error = (
+        500,
+        "proxy_internal_error",
+        "The gateway failed",
+        "This is a bug in chaingate. Report it with the log's `internal_error` line.",
+    )
+    client_rejected = (
+        502,
+        "proxy_configuration_error",
+        "A server rejected the gateway's client credentials",
+        "Check the server's `client_id`, its secret or key, and `auth_method`. For an "
+        "assertion, check `assertion.audience` and the clock.",
+    )
+    request_rejected = (
+        502,
+        "proxy_configuration_error",
+        "A server does not accept the token request as it was made",
+        "Read the server's error, and set or omit parameters with the route's `exchange` and "
+        "`redemption`.",
+    )
+    discovery_failed = (
+        502,
+        "proxy_configuration_error",
+        "Metadata is missing, or is not that of the configured server or resource",
+        "Make `issuer` and `resource` equal to the published ones, trailing slash included, "
+        "or name the endpoints and the route's `remote` in the config.",
+    )
+    bad_grant = (
+        502,
+        "http_protocol_error",
+        "The local server issued something other than what was asked for",
+        "Check the route's `profile`, and that the grant's `aud` is the remote server's `issuer`.",
+    )
+    dpop_downgrade = (
+        502,
+        "http_protocol_error",
+        "A token is not bound to the gateway's key as the route requires",
+        "Turn DPoP on at that server, or relax the route's `dpop` or `require_bound_grant`.",
+    )
+    unreachable = (
+        502,
+        "destination_unavailable",
+        "A server or the upstream cannot be reached",
+        "Check the address, DNS, network policy and `egress_proxy`.",
+    )
+    tls_failed = (
+        502,
+        "tls_protocol_error",
+        "TLS with a server or the upstream failed",
+        "Check its certificate's name and dates, and give a private CA in `tls.ca`.",
+    )
+    connection_lost = (
+        502,
+        "connection_terminated",
+        "A server or the upstream closed the connection before its answer was whole",
+        "Read that party's log. If it wants a client certificate, set `tls.certificate`.",
+    )
+    bad_response = (
+        502,
+        "http_protocol_error",
+        "A server or the upstream failed, or sent a malformed answer",
+        "Check that the URL is the right endpoint, and read that party's log.",
+    )
+    backing_off = (
+        503,
+        "destination_unavailable",
+        "A failing or rate-limiting server is being left alone",
+        "Try again after `Retry-After`. The detail names the failure that began it.",
+    )
+    overloaded = (
+        503,
+        "connection_limit_reached",
+        "The gateway is at one of its limits",
+        "Add replicas, or raise the entry of `limits` that the detail names.",
+    )
+    issuer_unavailable = (
+        503,
+        "destination_unavailable",
+        "The issuer's keys or its introspection endpoint cannot be had",
+        "Run `chaingate check --live`. Calls pass again as soon as the issuer answers.",
+    )
+    replay_store_unavailable = (
+        503,
+        "destination_unavailable",
+        "The replay store is down or full",
+        "Check Redis, or raise `replay_store.capacity` for the store in memory.",
+    )
+    timeout = (
+        504,
+        "http_response_timeout",
+        "A server or the upstream took too long",
+        "Check that party, or raise the route's `timeout`, `limits.token_timeout` or "
+        "`limits.connect_timeout`.",
+    )
+    loop_detected = (
+        508,
+        "proxy_loop_detected",
+        "The gateway's own request came back to it",
+        "Run the gateway as the user given to `chaingate intercept --uid`, and point no "
+        "upstream or `egress_proxy` at the gateway itself.",
+    )
+
+    def __init__(self, status: int, proxy_error: str, title: str, fix: str) -> None:
+        self.status = status
+        self.proxy_error = proxy_error
+        self.title = title
+        self.fix = fix
+
+
+class Invalid(ValueError):
+    """`check` names the rule, and may be told to anyone; the message may show configuration."""
+
+    def __init__(self, check: str, detail: str) -> None:
+        super().__init__(detail)
+        self.check = check
+
+
+class OAuthError(Exception):
+    """`members` are the answer's further fields, such as `required_claims` or `max_age`."""
+
+    def __init__(
+        self, error: str, description: str = "", members: Mapping[str, Any] | None = None
+    ) -> None:
+        super().__init__(f"{error}: {description}" if description else error)
+        self.error = error
+        self.description = description
+        self.members = members or {}
+
+
+class Fault(Exception):
+    def __init__(
+        self,
+        code: Code,
+        detail: str = "",
+        *,
+        step: str | None = None,
+        server: str | None = None,
+        oauth: OAuthError | None = None,
+        retry_after: float | None = None,
+    ) -> None:
+        super().__init__(detail or code.title)
+        self.code = code
+        self.step = step
+        self.server = server
+        self.oauth = oauth
+        self.retry_after = retry_after
+
+    def at(self, step: str, server: str | None = None) -> "Fault":
+        """Say where it happened, unless a deeper step already has."""
+        self.step = self.step or step
+        self.server = self.server or server
+        return self
+
+    def recast(self, code: Code, retry_after: float | None = None) -> "Fault":
+        """The same cause as a new exception, which a kept one must be before it is raised."""
+        return Fault(
+            code,
+            str(self),
+            step=self.step,
+            server=self.server,
+            oauth=self.oauth,
+            retry_after=retry_after or self.retry_after,
+        )
+
+
+class ConfigError(Exception):
+    """Each mistake reads `file:line: what is wrong, and the likely fix`."""
+
+    def __init__(self, mistakes: Sequence[str]) -> None:
+        super().__init__("\n".join(mistakes))
+        self.mistakes = mistakes

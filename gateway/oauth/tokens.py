@@ -1,0 +1,152 @@
+"""What makes a token's claims acceptable, whoever verified its signature."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+from gateway.errors import Invalid, OAuthError
+from gateway.oauth import names
+from gateway.oauth.values import JsonObject, number, shown, strings, text
+
+# RFC 6749, 3.3. Claim names and DPoP nonces share this syntax.
+SCOPE_TOKEN = re.compile(r"[\x21\x23-\x5b\x5d-\x7e]+")
+
+# Claims that a token's issuer speaks for. They are never copied from one token into another.
+_RESERVED = frozenset(
+    {"iss", "sub", "aud", "exp", "nbf", "iat", "jti", "client_id", "azp", "act", "may_act"}
+    | {"scope", "scp", "resource", "authorization_details", "cnf", "requested_cnf"}
+    | {"txn", "txn_claims", "req_wl", "tenant", "aud_tenant"}
+)
+AUTHENTICATION_CLAIMS = ("acr", "amr", "auth_time")
+
+_TYPS = {
+    names.ACCESS_TOKEN: (names.ACCESS_TOKEN_TYP, names.UNTYPED),
+    names.ID_TOKEN: (names.UNTYPED, "id_token+jwt"),
+    names.TXN_TOKEN: (names.TXN_TOKEN_TYP,),
+    names.JWT: (names.UNTYPED,),
+    names.SELF_SIGNED: (names.UNTYPED,),
+}
+
+
+def is_reserved(name: str) -> bool:
+    return name.partition(".")[0] in _RESERVED
+
+
+def short(token_type: str) -> str:
+    return token_type.removeprefix(names.TOKEN_TYPE)
+
+
+def check_type(typ: str, claims: JsonObject, token_type: str) -> None:
+    """RFC 8725, 3.11. Most ID and access tokens are untyped, so their claims must tell."""
+    if typ not in _TYPS[token_type]:
+        raise Invalid("type", f"its typ {shown(typ)} is not that of type {short(token_type)}")
+    if token_type == names.ID_TOKEN:
+        if "scope" in claims or "scp" in claims or claims.get("token_use") == "access":
+            raise Invalid("type", "it has the claims of an access token, and is no ID token")
+    elif token_type == names.ACCESS_TOKEN:
+        if typ == names.UNTYPED and ("at_hash" in claims or claims.get("token_use") == "id"):
+            raise Invalid("type", "it has the claims of an ID token, and is no access token")
+    elif token_type == names.TXN_TOKEN:
+        check_present(claims, "txn", "sub")
+
+
+def check_present(claims: JsonObject, *required: str) -> None:
+    for name in required:
+        if text(claims.get(name)) is None:
+            raise Invalid("format", f"it has no {name} claim")
+
+
+def check_time(claims: JsonObject, now: float, leeway: float) -> None:
+    if (expires := number(claims.get("exp"))) is None:
+        raise Invalid("time", "it has no exp claim")
+    if now >= expires + leeway:
+        raise Invalid("time", f"it expired {now - expires:.0f} s ago by this machine's clock")
+    for name in ("nbf", "iat"):
+        if name in claims:
+            if (start := number(claims[name])) is None:
+                raise Invalid("time", f"its {name} is not a time")
+            if start > now + leeway:
+                raise Invalid("time", f"its {name} is {start - now:.0f} s ahead of this clock")
+
+
+def check_lifetime(claims: JsonObject, now: float, longest: float) -> None:
+    """RFC 7523, 3 (4). It also bounds how long a used `jti` must be remembered."""
+    if claims["exp"] > now + longest:
+        raise Invalid("time", f"its exp is more than {longest:.0f} s ahead")
+
+
+def mismatch(name: str, found: Any, expected: Iterable[str]) -> str:
+    """Both sides of an exact comparison, pointing at the difference that people overlook."""
+    expected = list(expected)
+    message = f"its {name} is {shown(found)}, not {' or '.join(map(shown, expected))}"
+    if {value.rstrip("/") for value in strings(found)} & {value.rstrip("/") for value in expected}:
+        message += " (they differ by a trailing slash)"
+    return message
+
+
+def check_audience(claims: JsonObject, accepted: Collection[str], *, single: bool = False) -> None:
+    found = claims.get("aud")
+    if isinstance(found, str) and found in accepted:
+        return
+    if not any(audience in accepted for audience in strings(found)):
+        raise Invalid("audience", mismatch("aud", found, accepted))
+    if single and isinstance(found, list) and len(found) > 1:
+        raise Invalid("audience", f"its aud must be a single value, and is {shown(found)}")
+
+
+def scopes(claims: JsonObject) -> tuple[str, ...]:
+    """`scope` or `scp`, as a string or a list."""
+    found = claims.get("scope", claims.get("scp"))
+    return tuple(word for part in strings(found) for word in part.split(" ") if word)
+
+
+def narrow_scope(
+    requested: Sequence[str], held: Sequence[str] | None, allowed: Sequence[str], holder: str
+) -> list[str]:
+    """Asking beyond what a token `held` is an error; policy may simply grant less."""
+    if held is not None and (beyond := [word for word in requested if word not in held]):
+        raise OAuthError(
+            "invalid_scope",
+            f"The scope {shown(' '.join(beyond))} is beyond the {holder}'s {shown(' '.join(held))}",
+        )
+    wanted = requested or (allowed if held is None else held)
+    granted = [word for word in wanted if word in allowed]
+    if requested and not granted:
+        raise OAuthError("invalid_scope", f"The agreement allows only {shown(' '.join(allowed))}")
+    return granted
+
+
+def confirmation(claims: JsonObject, name: str = "cnf") -> JsonObject:
+    """RFC 7800. A binding that we cannot check is refused, never taken for none."""
+    if (cnf := claims.get(name)) is None:
+        return {}
+    if not isinstance(cnf, dict) or not all(
+        method in ("jkt", "x5t#S256") and text(value) for method, value in cnf.items()
+    ):
+        raise Invalid("binding", f"its {name} is neither a jkt nor an x5t#S256")
+    return cnf
+
+
+def check_level(
+    claims: JsonObject, acr: Collection[str], max_age: float | None, now: float
+) -> None:
+    """RFC 9470, 3."""
+    if acr and claims.get("acr") not in acr:
+        reason = "A different authentication level is required"
+    elif max_age is not None and now - (number(claims.get("auth_time")) or 0) > max_age:
+        reason = "More recent authentication is required"
+    else:
+        return
+    members: JsonObject = {"acr_values": " ".join(acr)} if acr else {}
+    if max_age is not None:
+        members["max_age"] = int(max_age)
+    raise OAuthError("insufficient_user_authentication", reason, members)
+
+
+def authorization_details(value: Any) -> list[JsonObject]:
+    """RFC 9396, 2."""
+    if not isinstance(value, list) or not all(
+        isinstance(detail, dict) and text(detail.get("type")) for detail in value
+    ):
+        raise Invalid("format", "authorization_details must be a list of objects with a type")
+    return value

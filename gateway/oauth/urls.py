@@ -1,0 +1,70 @@
+"""URLs as OAuth compares and derives them."""
+
+import re
+from ipaddress import ip_address
+from urllib.parse import SplitResult, quote, urlsplit
+
+from gateway.errors import Invalid
+
+DEFAULT_PORTS = {"http": 80, "https": 443}
+_VISIBLE = re.compile(r"[\x21-\x7e]+")
+_HOST = re.compile(r"([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?|[0-9a-f.]*:[0-9a-f:.]+")
+_ESCAPED = re.compile(r"%([0-9A-Fa-f]{2})")
+_UNRESERVED = re.compile(r"[A-Za-z0-9._~-]")
+
+
+def split(url: str) -> SplitResult:
+    """An absolute http or https URL that is safe to put in a request's head."""
+    try:
+        parts = urlsplit(url)
+        sound = _VISIBLE.fullmatch(url) and _HOST.fullmatch(parts.hostname or "")
+        if sound and parts.scheme in DEFAULT_PORTS and parts.port != 0 and "@" not in parts.netloc:
+            return parts
+    except ValueError:
+        pass
+    raise Invalid("url", "expected an http or https URL, with no user name or password in it")
+
+
+def is_loopback(host: str | None) -> bool:
+    try:
+        return host == "localhost" or ip_address(host or "").is_loopback
+    except ValueError:
+        return False
+
+
+def is_private_channel(url: str) -> bool:
+    parts = split(url)
+    return parts.scheme == "https" or is_loopback(parts.hostname)
+
+
+def origin(url: str) -> str:
+    parts = split(url)
+    authority = parts.netloc.lower().removesuffix(f":{DEFAULT_PORTS[parts.scheme]}")
+    return f"{parts.scheme}://{authority.removesuffix(':')}"
+
+
+def normalise(url: str) -> str:
+    """RFC 3986, 6.2.2 and 6.2.3, without the query and the fragment."""
+    url = quote(url, safe="%/:?#[]@!$&'()*+,;=", errors="replace")
+    segments: list[str] = []
+    path = _ESCAPED.sub(_unescape, split(url).path).split("/")[1:]
+    for segment in path:
+        if segment == "..":
+            del segments[-1:]
+        elif segment != ".":
+            segments.append(segment)
+    if path and path[-1] in (".", ".."):
+        segments.append("")
+    return f"{origin(url)}/{'/'.join(segments)}"
+
+
+def _unescape(found: re.Match[str]) -> str:
+    character = chr(int(found[1], 16))
+    return character if _UNRESERVED.match(character) else found[0].upper()
+
+
+def well_known(identifier: str, suffix: str) -> str:
+    """RFC 8414, 3.1 and RFC 9728, 3.1: the suffix goes between the host and the path."""
+    parts = split(identifier)
+    path = "" if parts.path == "/" else parts.path
+    return f"{parts.scheme}://{parts.netloc}/.well-known/{suffix}{path}"
