@@ -1,0 +1,141 @@
+"""Requests and replies as values."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
+
+from multidict import CIMultiDict, CIMultiDictProxy
+
+from gateway.errors import Code, Fault
+
+Field = tuple[bytes, bytes]
+Fields = Sequence[Field]
+
+HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-connection proxy-authorization proxy-authenticate te upgrade "
+    b"transfer-encoding content-length".split()
+)
+NO_STORE = (b"Cache-Control", b"no-store")
+_AUTHORITY = re.compile(r"([a-z0-9_-]+(?:\.[a-z0-9_-]+)*|\[[0-9a-f:.]+\])\.?(?::([0-9]{0,5}))?")
+_ABSOLUTE = re.compile(r"https?://([^/?]*)(.*)", re.IGNORECASE)
+
+
+def serialise(start_line: bytes, fields: Iterable[Field]) -> bytes:
+    return b"\r\n".join([start_line, *map(b": ".join, fields), b"\r\n"])
+
+
+def options(values: Iterable[str]) -> set[bytes]:
+    """The members of a comma-separated header such as `Connection`, in lower case."""
+    return {raw(word).strip().lower() for value in values for word in value.split(",")}
+
+
+def raw(text: str) -> bytes:
+    """The bytes that aiohttp made this text from."""
+    return text.encode("utf-8", "surrogateescape")
+
+
+@lru_cache(maxsize=256)
+def _split(authority: str) -> tuple[str, int | None]:
+    found = _AUTHORITY.fullmatch(authority.lower()) if authority.isascii() else None
+    if not found or len(authority) > 260 or int(found[2] or 0) > 65535:
+        raise Fault(Code.bad_request, "the request names no valid host")
+    return found[1], int(found[2]) if found[2] else None
+
+
+class Request:
+    """A request's head: all that a decision may look at."""
+
+    __slots__ = (
+        "authority",
+        "certificate",
+        "fields",
+        "headers",
+        "host",
+        "method",
+        "path",
+        "peer",
+        "port",
+        "proxied",
+        "target",
+        "traceparent",
+    )
+    authority: str
+    certificate: bytes | None
+    fields: Fields
+    headers: CIMultiDictProxy[str]
+    host: str
+    method: str
+    path: str
+    peer: str
+    port: int | None
+    proxied: bool
+    """The caller takes us for its forward proxy, or for the host itself."""
+    target: str
+    traceparent: str | None
+
+    @classmethod
+    def make(cls, method: str, target: str, headers: dict[str, str]) -> Self:
+        """One that came by no connection."""
+        request = cls.__new__(cls)
+        request.method, request.target = method, target
+        request.headers = CIMultiDictProxy(CIMultiDict(headers))
+        request.fields = [(raw(name), raw(value)) for name, value in headers.items()]
+        request.peer, request.proxied = "127.0.0.1", False
+        request.certificate = request.traceparent = None
+        request.locate()
+        return request
+
+    def locate(self) -> None:
+        """Find the host and the path, in whichever form the target has (RFC 9112, 3.2)."""
+        target = self.target
+        if "#" in target:
+            raise Fault(Code.bad_request, "a request's target has no fragment")
+        if self.method == "CONNECT":
+            self.authority, self.proxied, target = target, True, "/"
+        elif target[0] == "/":
+            self.authority = self.headers.get("Host", "localhost")
+        elif found := _ABSOLUTE.fullmatch(target):
+            self.authority, self.proxied = found[1], True
+            target = self.target = found[2] if found[2].startswith("/") else f"/{found[2]}"
+        else:
+            raise Fault(Code.bad_request, "the target is neither a path nor an http URL")
+        self.host, self.port = _split(self.authority)
+        self.path = target.partition("?")[0]
+
+
+class Reply(NamedTuple):
+    status: int
+    fields: Fields = ()
+    body: bytes = b""
+
+    @classmethod
+    def json(cls, status: int, document: Any, *fields: Field, kind: bytes = b"json") -> "Reply":
+        body = json.dumps(document).encode() + b"\n"
+        return cls(status, [(b"Content-Type", b"application/" + kind), *fields], body)
+
+    def plus(self, fields: Fields) -> "Reply":
+        return self._replace(fields=[*self.fields, *fields])
+
+
+class Kept(dict[bytes, bool]):
+    """`kept[name]` says whether a header is passed on. Case is ignored, and `_` counts as `-`."""
+
+    def __init__(self, removed: Iterable[bytes], prefixes: tuple[bytes, ...] = ()) -> None:
+        self._removed = frozenset(map(self._fold, removed))
+        self._prefixes = prefixes
+
+    @staticmethod
+    def _fold(name: bytes) -> bytes:
+        return name.lower().replace(b"_", b"-")
+
+    def __missing__(self, name: bytes) -> bool:
+        folded = self._fold(name)
+        kept = folded not in self._removed and not folded.startswith(self._prefixes)
+        if len(self) < 500 and len(name) < 100:
+            self[name] = kept
+        return kept
+
+    def without(self, removed: Iterable[bytes], prefixes: tuple[bytes, ...] = ()) -> "Kept":
+        return Kept([*self._removed, *removed], self._prefixes + prefixes)

@@ -1,0 +1,96 @@
+"""Finding a request's route, in a time that does not grow with the number of routes.
+
+The first route that matches wins. The target is forwarded byte for byte, so a path that the
+upstream might read as another route's is refused.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import Generic, TypeVar
+from urllib.parse import unquote
+
+from gateway.config.routes import Match
+from gateway.errors import Code, Fault
+from gateway.proxy.message import Request
+
+T = TypeVar("T")
+_Entry = tuple[int, tuple[str, ...], T]
+
+_UNUSUAL = re.compile(r"[%\\;]|/[/.]")
+
+
+def normalise(path: str) -> str:
+    """The most that any server makes of a path: decoded, with `\\` as `/`, without `;x` or `//`."""
+    for _ in range(3):
+        path = unquote(path)
+    if unquote(path) != path or "\0" in path:
+        raise Fault(Code.ambiguous_path, "the path has a NUL or is encoded many times over")
+    segments = [part.partition(";")[0].strip() for part in path.replace("\\", "/").split("/")]
+    if "." in segments or ".." in segments:
+        raise Fault(Code.ambiguous_path, "the path has a dot segment")
+    return "/" + "/".join(filter(None, segments))
+
+
+class _Node(Generic[T]):
+    __slots__ = ("below", "entries")
+
+    def __init__(self) -> None:
+        self.below: dict[str, _Node[T]] = {}
+        self.entries: list[_Entry[T]] = []
+
+
+class _Index(Generic[T]):
+    """For each host, a tree of path segments."""
+
+    def __init__(self) -> None:
+        self.hosts: dict[str | None, _Node[T]] = {}
+        self._depth = 1
+
+    def add(self, host: str | None, prefix: str, entry: _Entry[T]) -> None:
+        node = self.hosts.setdefault(host, _Node())
+        segments = prefix.split("/")
+        for segment in segments:
+            node = node.below.setdefault(segment, _Node())
+        node.entries.append(entry)
+        self._depth = max(self._depth, len(segments))
+
+    def find(self, hosts: Iterable[str | None], path: str, method: str) -> _Entry[T] | None:
+        best = None
+        segments = path.split("/", self._depth)
+        for host in hosts:
+            if (node := self.hosts.get(host)) is None:
+                continue
+            for segment in segments:
+                if (node := node.below.get(segment)) is None:
+                    break
+                for entry in node.entries:
+                    if (not entry[1] or method in entry[1]) and (not best or entry[0] < best[0]):
+                        best = entry
+        return best
+
+
+class Router(Generic[T]):
+    def __init__(self, routes: Iterable[tuple[Match, T]]) -> None:
+        self._exact: _Index[T] = _Index()
+        self._folded: _Index[T] = _Index()
+        self._cased = self._ports = False
+        for order, (match, route) in enumerate(routes):
+            entry = (order, match.methods, route)
+            self._exact.add(match.host, match.prefix, entry)
+            self._folded.add(match.host, match.prefix.lower(), entry)
+            self._cased |= match.prefix != match.prefix.lower()
+            self._ports |= ":" in (match.host or "").rpartition("]")[2]
+
+    def find(self, request: Request, method: str, *, named_hosts_only: bool = False) -> T | None:
+        path = request.path
+        hosts: tuple[str | None, ...] = (
+            (request.host,) if named_hosts_only else (request.host, None)
+        )
+        if self._ports:
+            hosts += (f"{request.host}:{request.port}",)
+        found = self._exact.find(hosts, path, method)
+        plain = (normalise(path) if _UNUSUAL.search(path) else path).lower()
+        if found and (plain != path or self._cased):
+            if self._folded.find(hosts, plain, method) is not found:
+                raise Fault(Code.ambiguous_path, "once normalised, the path is another route's")
+        return found[2] if found else None
