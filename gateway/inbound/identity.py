@@ -1,0 +1,34 @@
+"""Claims as headers for the workload."""
+
+import re
+from collections.abc import Mapping
+from urllib.parse import quote
+
+from gateway.inbound.tokens import Token
+from gateway.oauth import claims
+from gateway.oauth.values import dumps
+from gateway.proxy.message import Fields
+
+# `%` is encoded too, so that decoding is exact, and so are outer spaces, which HTTP would trim.
+_TO_ENCODE = re.compile(r"[^\x20-\x24\x26-\x7e]|\A | \Z")
+
+
+def header_value(value: object) -> bytes:
+    """A string as it is, and anything else as JSON."""
+    written = value if isinstance(value, str) else dumps(value)
+    return _TO_ENCODE.sub(lambda c: quote(c[0], errors="surrogatepass"), written).encode()
+
+
+class IdentityHeaders:
+    def __init__(self, headers: Mapping[str, str]) -> None:
+        self._headers = [(header.encode(), claim) for header, claim in headers.items()]
+
+    def of(self, token: Token) -> Fields:
+        if token.rendered is None or token.rendered[0] is not self:
+            found = ((header, claims.find(token.claims, name)) for header, name in self._headers)
+            present = (
+                pair for pair in found if pair[1] is not claims.MISSING and pair[1] is not None
+            )
+            token.rendered = self, tuple((header, header_value(value)) for header, value in present)
+        fields: Fields = token.rendered[1]
+        return fields

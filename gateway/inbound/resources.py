@@ -1,0 +1,76 @@
+"""The protected resource metadata that the inbound routes add up to (RFC 9728)."""
+
+from collections.abc import Sequence
+
+from gateway.config import Config
+from gateway.config.routes import InboundRoute
+from gateway.inbound.guard import Guard
+from gateway.oauth import urls
+from gateway.oauth.keys import ALGORITHMS
+from gateway.oauth.metadata import RESOURCE_SUFFIX
+from gateway.oauth.values import JsonObject, same
+from gateway.proxy.message import Reply, Request
+
+WELL_KNOWN = f"/.well-known/{RESOURCE_SUFFIX}"
+
+
+def identifier(guard: Guard) -> str:
+    """The audience, where it is a URL of ours: clients send this value as `resource`."""
+    origin = urls.origin(guard.public_url)
+    for audience in guard.route.audience:
+        if f"{audience}/".startswith(f"{origin}/") and not {"?", "#", " "} & {*audience}:
+            return audience
+    return guard.public_url + guard.route.match.prefix
+
+
+class Resources:
+    def __init__(self, guards: Sequence[Guard], config: Config) -> None:
+        self.urls: dict[str, str] = {}
+        """By route."""
+        groups: dict[str, list[Guard]] = {}
+        for guard in guards:
+            if guard.route.token == "access_token":
+                url = urls.well_known(identifier(guard), RESOURCE_SUFFIX)
+                self.urls[guard.route.name] = url
+                groups.setdefault(url, []).append(guard)
+        self._documents: dict[tuple[str | None, str], Reply] = {}
+        for url, group in groups.items():
+            document = _describe(identifier(group[0]), [guard.route for guard in group], config)
+            reply = Reply.json(200, document, (b"Access-Control-Allow-Origin", b"*"))
+            parts = urls.split(url)
+            self._documents[parts.hostname, parts.path] = reply
+            # A proxy in front may change the Host.
+            self._documents.setdefault((None, parts.path), reply)
+
+    def find(self, request: Request) -> Reply | None:
+        if request.method not in ("GET", "HEAD"):
+            return None
+        documents = self._documents
+        return documents.get((request.host, request.path)) or documents.get((None, request.path))
+
+
+def _describe(resource: str, routes: Sequence[InboundRoute], config: Config) -> JsonObject:
+    required: JsonObject = {}
+    for route in routes:
+        for claim in route.required_claims:
+            entry = claim.name if route.hide_claim_values else claim.entry
+            # Where routes want different values, only the name holds for them all.
+            required[claim.name] = (
+                entry if same(required.get(claim.name, entry), entry) else claim.name
+            )
+    inbound = config.inbound
+    sees_certificates = inbound and (
+        inbound.trust_client_cert_header or (inbound.tls and inbound.tls.client_ca)
+    )
+    issuers = (config.servers[name].issuer for route in routes for name in route.issuers)
+    members = {
+        "resource": resource,
+        "authorization_servers": list(dict.fromkeys(issuers)),
+        "scopes_supported": list(dict.fromkeys(word for route in routes for word in route.scope)),
+        "bearer_methods_supported": ["header"],
+        "dpop_signing_alg_values_supported": ALGORITHMS,
+        "dpop_bound_access_tokens_required": all(route.dpop == "always" for route in routes),
+        "tls_client_certificate_bound_access_tokens": bool(sees_certificates),
+        "required_claims": list(required.values()),
+    }
+    return {name: value for name, value in members.items() if value}

@@ -1,0 +1,79 @@
+"""The inbound listener's role."""
+
+from gateway.config.routes import Inbound
+from gateway.errors import Code, Fault
+from gateway.inbound.gate import Gate
+from gateway.inbound.resources import WELL_KNOWN, Resources
+from gateway.proxy import authz
+from gateway.proxy.call import Call
+from gateway.proxy.forward import OURS_TO_WRITE, relay
+from gateway.proxy.forwarded import Forwarded, without_our_headers, without_proxy_headers
+from gateway.proxy.message import Field, Fields, Kept, Reply
+from gateway.proxy.problem import problem
+from gateway.proxy.router import Router
+from gateway.runtime import Runtime
+
+_CREDENTIALS = (b"authorization", b"dpop", b"txn-token")
+# Frameworks that obey these would serve another request than the one that was judged.
+_OVERRIDES = (b"x-original-url", b"x-rewrite-url")
+_METHOD_OVERRIDES = (b"x-http-method-override", b"x-http-method", b"x-method-override")
+
+
+class InboundRole:
+    def __init__(self, settings: Inbound, runtime: Runtime) -> None:
+        routes = settings.routes
+        self._settings = settings
+        self._forwarded = Forwarded(settings.trusted_proxies)
+        self.gates = {
+            route.name: Gate(route, settings, runtime, self._forwarded) for route in routes
+        }
+        self._router = Router((route.match, self.gates[route.name]) for route in routes)
+        guards = [gate.guard for gate in self.gates.values() if gate.guard]
+        self._resources = Resources(guards, runtime.config)
+        for name, url in self._resources.urls.items():
+            self.gates[name].metadata_url = url
+        identity = {header.encode() for route in routes for header in route.claim_headers}
+        by_method = _METHOD_OVERRIDES if any(route.match.methods for route in routes) else ()
+        self._judged = Kept([*_CREDENTIALS, *identity, *_OVERRIDES, *by_method])
+        self._from_proxy = without_our_headers(self._judged.without(OURS_TO_WRITE))
+        self._from_stranger = without_proxy_headers(self._from_proxy)
+
+    async def handle(self, call: Call) -> Reply | None:
+        if call.path.startswith(WELL_KNOWN) and (metadata := self._resources.find(call)):
+            return metadata
+        if self._settings.mode == "authz":
+            authz.unwrap(call)
+        if self._settings.trust_client_cert_header:
+            call.certificate = self._forwarded.certificate(call)
+        decision: tuple[list[Field], Fields] | Reply
+        if call.method == "OPTIONS" and (gate := self._preflight(call)):
+            call.route, decision = gate.route.name, ([], ())
+        elif call.method != "CONNECT" and (gate := self._router.find(call, call.method)):
+            call.route = gate.route.name
+            decision = await gate.admit(call)
+        else:
+            raise Fault(Code.no_route, f"no route takes {call.method} at this path of {call.host}")
+        if isinstance(decision, Reply):
+            return authz.refuse(call, decision)
+        added, answer = decision
+        if gate.upstream is None:
+            return authz.allow(call, self._judged, added, answer)
+        trusted = self._forwarded.trusts(call.peer)
+        added += self._forwarded.fields(call, trusted)
+        kept = self._from_proxy if trusted else self._from_stranger
+        await relay(call, await gate.upstream.send(call, kept, added.copy), answer)
+        return None
+
+    def _preflight(self, call: Call) -> Gate | None:
+        """A browser sends no token with it. Its route is that of the request it asks about."""
+        method = call.headers.get("Access-Control-Request-Method")
+        if method and not (call.body and call.body.length != 0):
+            gate = self._router.find(call, method)
+            return gate if gate and gate.allows_origin(call) else None
+        return None
+
+    def explain(self, call: Call, fault: Fault) -> Reply:
+        reply = problem(fault, call.route, detailed=False)
+        if gate := self.gates.get(call.route):
+            reply = reply.plus(gate.cors(call))
+        return authz.refuse(call, reply)

@@ -1,0 +1,137 @@
+"""Learning that an issuer vouches for a token, by its signature or by introspection."""
+
+import asyncio
+from math import inf
+from sys import intern
+from typing import Any
+
+from gateway.config.routes import InboundRoute
+from gateway.errors import Code, Fault, Invalid
+from gateway.oauth import jwt, names, tokens
+from gateway.oauth.values import JsonObject, dumps, shown
+from gateway.runtime import Runtime, weight
+from gateway.servers import shared
+from gateway.servers.server import Server
+from gateway.servers.verify import claimed_issuers, verify
+from gateway.telemetry.trail import Trail
+
+_REMEMBER_INACTIVE = 5
+
+
+class Token:
+    """Its claims are still to be judged, on every request."""
+
+    __slots__ = ("claims", "cnf", "key", "rendered", "scopes", "server", "type", "until", "weight")
+
+    def __init__(self, claims: JsonObject, token_type: str, server: Server, size: int) -> None:
+        # Interned, the names of claims cost their memory once and not once for each token.
+        self.claims = {intern(name): value for name, value in claims.items()}
+        self.type = token_type
+        self.server = server
+        self.scopes = tokens.scopes(claims)
+        self.cnf = tokens.confirmation(claims) or None
+        self.weight = size
+        self.key: str | None = None
+        """The thumbprint of the key that signed it."""
+        self.until = inf
+        self.rendered: Any = None
+
+
+class _Question:
+    """An introspection that is under way, or that lately found its token bad."""
+
+    weight = 1
+
+    def __init__(self, task: asyncio.Task[Token]) -> None:
+        self.task = task
+        self.until = inf
+
+
+class TokenReader:
+    def __init__(self, route: InboundRoute, runtime: Runtime) -> None:
+        self._route = route.name
+        self._type = names.TOKEN_TYPE + route.token
+        self._issuers = [runtime.servers[name] for name in route.issuers]
+        self._introspector = runtime.servers[route.introspect] if route.introspect else None
+        self._max_size = runtime.config.limits.token_size
+        self._telemetry = runtime.telemetry
+        self._known = runtime.cache("verified_tokens")
+        self._questions = runtime.cache("introspections")
+        lookups = runtime.telemetry.metrics.cache_lookups
+        self._hit = lookups.labels("verified_tokens", "hit").inc
+        self._miss = lookups.labels("verified_tokens", "miss").inc
+
+    def recall(self, key: bytes, now: float) -> Token | None:
+        try:
+            token: Token = self._known[key]
+        except KeyError:
+            return None
+        if token.type != self._type or token.server not in self._issuers:
+            return None
+        if token.key:  # A withdrawn key takes its tokens with it.
+            keys = token.server.current_keys(now)
+            if not keys or token.key not in keys.thumbprints:
+                return None
+        elif now >= token.until or token.server is not self._introspector:
+            return None
+        self._hit()
+        return token
+
+    async def learn(self, value: str, key: bytes, traceparent: str | None) -> Token:
+        self._miss()
+        if not 0 < len(value) <= self._max_size or not value.isascii():
+            raise Invalid("format", f"a token is 1 to {self._max_size} ASCII characters")
+        if self._introspector and not jwt.peek(value):
+            return await self._ask(self._introspector, value, key, traceparent)
+        parsed = jwt.parse(value)
+        tokens.check_type(parsed.typ, parsed.claims, self._type)
+        server, signer = await verify(parsed, self._issuers)
+        token = Token(parsed.claims, self._type, server, weight(value))
+        token.key = signer.thumbprint
+        self._known[key] = token
+        return token
+
+    async def _ask(self, server: Server, value: str, key: bytes, traceparent: str | None) -> Token:
+        question: _Question | None = self._questions.get((server, key))
+        if question is None or server.clock() >= question.until:
+            question = _Question(shared.start(self._introspect(server, value, key, traceparent)))
+            self._questions[server, key] = question
+        try:
+            return await asyncio.shield(question.task)
+        except Invalid as invalid:
+            question.until = min(question.until, server.clock() + _REMEMBER_INACTIVE)
+            raise invalid.with_traceback(None) from None
+        except Fault as fault:
+            busy = fault.code is Code.overloaded
+            raise fault.recast(fault.code if busy else Code.issuer_unavailable) from None
+
+    async def _introspect(
+        self, server: Server, value: str, key: bytes, traceparent: str | None
+    ) -> Token:
+        """RFC 7662."""
+        form = {"token": value, "token_type_hint": "access_token"}
+        trail = Trail(self._telemetry, "introspection", "inbound", self._route, traceparent)
+        try:
+            with trail:
+                answer, _ = await server.introspection.post(trail, "introspection", form, key)
+                trail.about(answer)
+        except Fault:
+            self._questions.pop((server, key), None)
+            raise
+        if answer.get("active") is not True:
+            raise Invalid("signature", f"{server.name} says that it is not active")
+        kind = str(answer.get("token_type", "bearer")).lower()
+        if kind not in ("bearer", "dpop", "access_token") or answer.get(
+            "token_use", "access"
+        ) not in ("access", "access_token"):
+            raise Invalid("type", f"{server.name} says that it is no access token ({shown(kind)})")
+        until = server.clock() + server.settings.introspection_ttl
+        claims = {"iss": server.issuer, "exp": until, **answer}
+        claimed_issuers(names.ACCESS_TOKEN_TYP, claims, [server])
+        token = Token(claims, self._type, server, weight(dumps(answer)))
+        if kind == "dpop" and not token.cnf:
+            raise Invalid("binding", f"{server.name} says that it is bound, but not to which key")
+        token.until = until
+        self._questions.pop((server, key), None)
+        self._known[key] = token
+        return token

@@ -1,0 +1,95 @@
+"""What the roles share, and what outlives a reload."""
+
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from cachetools import LRUCache
+
+from gateway.config import Config
+from gateway.config.root import ReplayStore as ReplaySettings
+from gateway.proxy.body import Budget
+from gateway.proxy.pool import Pool
+from gateway.replay import Backend, ReplayStore
+from gateway.replay.memory import Memory
+from gateway.servers.server import Server
+from gateway.telemetry import Clock, Telemetry
+from gateway.telemetry.log import Log
+
+T = TypeVar("T")
+
+
+class Runtime:
+    config: Config
+    replay: ReplayStore
+
+    def __init__(self, log: Log, clock: Clock = time.time) -> None:
+        self.clock = clock
+        self.telemetry = Telemetry(log, clock)
+        self.pool = Pool()
+        self.budget = Budget()
+        self.memory = Memory(1)
+        self.servers: dict[str, Server] = {}
+        self.caches: dict[str, LRUCache[Any, Any]] = {}
+        self._replay_settings: ReplaySettings | None = None
+        self._kept: dict[str, Any] = {}
+        self._previous: dict[str, Any] = {}
+
+    def configure(self, config: Config) -> None:
+        """Roles are built after this, and cannot fail."""
+        self.config, limits = config, config.limits
+        self._previous, self._kept = self._kept, {}
+        self.telemetry.log.level, self.telemetry.log.access = config.log.level, config.log.access
+        self.budget.limit = limits.retry_memory
+        self.pool.dialer.timeout, self.pool.dialer.proxy = (
+            limits.connect_timeout,
+            config.egress_proxy,
+        )
+        self.pool.close()
+        self.servers = {name: self._server(name) for name in config.servers}
+        self.memory.capacity = config.replay_store.capacity
+        if config.replay_store != self._replay_settings:
+            if self._replay_settings:
+                self.replay.backend.close()
+            self._replay_settings = config.replay_store
+            self.replay = ReplayStore(self._backend(config.replay_store), self.telemetry)
+
+    def keep(self, identity: str, make: Callable[[], T]) -> T:
+        """The thing with this identity from before the reload, or a new one."""
+        if identity not in self._kept:
+            self._kept[identity] = (
+                self._previous.pop(identity) if identity in self._previous else make()
+            )
+        kept: T = self._kept[identity]
+        return kept
+
+    def cache(self, name: str) -> LRUCache[Any, Any]:
+        """Its values have a `weight`, so that large tokens cannot make it large."""
+        size = self.config.limits.cache_entries
+        if name not in self.caches or self.caches[name].maxsize != size:
+            self.caches[name] = LRUCache(size, lambda value: min(value.weight, size))
+        return self.caches[name]
+
+    def close(self) -> None:
+        self.pool.close()
+        self.replay.backend.close()
+
+    def _server(self, name: str) -> Server:
+        settings, limits = self.config.servers[name], self.config.limits
+        server = self.keep(
+            f"server {name} {settings.model_dump_json()} {limits.model_dump_json()}",
+            lambda: Server(name, settings, limits, self.pool, self.telemetry),
+        )
+        server.use(settings)
+        return server
+
+    def _backend(self, settings: ReplaySettings) -> Backend:
+        if not settings.redis:
+            return self.memory
+        from gateway.replay.redis import RedisBackend
+
+        return RedisBackend(settings)
+
+
+def weight(*tokens: str | bytes) -> int:
+    return 1 + sum(map(len, tokens)) // 4096

@@ -1,0 +1,207 @@
+"""A server's token or introspection endpoint: authenticated forms in, JSON out."""
+
+import asyncio
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+from gateway.errors import Code, Fault, Invalid, OAuthError
+from gateway.oauth import dpop, messages
+from gateway.oauth.messages import SECRET_PARAMETERS, Form, TokenResponse
+from gateway.oauth.metadata import ServerMetadata
+from gateway.oauth.values import JsonObject
+from gateway.proxy.dialer import NotSent
+from gateway.proxy.message import Fields
+from gateway.servers.backoff import Backoff
+from gateway.servers.credentials import credentials
+from gateway.servers.fetch import Answer
+from gateway.telemetry.trail import Hop, Trail
+
+if TYPE_CHECKING:
+    from gateway.servers.server import Server
+
+_AT_ONCE = 64
+_FORM = (b"Content-Type", b"application/x-www-form-urlencoded")
+_SHOWN = ("token_type", "issued_token_type", "expires_in", "scope", "active")
+
+_ANY_STEP = {
+    "invalid_client": Code.client_rejected,
+    "insufficient_user_authentication": Code.step_up_required,
+    "insufficient_claims": Code.claims_missing,
+    "server_error": Code.bad_response,
+    "temporarily_unavailable": Code.bad_response,
+}
+_BY_POLICY = {
+    "access_denied",
+    "unauthorized_client",
+    "invalid_target",
+    "invalid_scope",
+    "invalid_authorization_details",
+    "consent_required",
+    "interaction_required",
+}
+# RFC 8693 says invalid_request of a bad subject token, and ID-JAG's earlier drafts invalid_grant.
+_BAD_SUBJECT = {"invalid_request", "invalid_grant", "invalid_token", "login_required"}
+
+
+def _code(step: str, error: str) -> Code:
+    if error in _ANY_STEP:
+        return _ANY_STEP[error]
+    if step == "redemption":
+        refused = error in _BY_POLICY or error == "invalid_grant"
+        return Code.grant_refused if refused else Code.request_rejected
+    if error in _BY_POLICY:
+        return Code.exchange_refused
+    return Code.subject_rejected if error in _BAD_SUBJECT else Code.request_rejected
+
+
+class Endpoint:
+    def __init__(self, server: "Server", name: str) -> None:
+        self.backoff = Backoff()
+        self.used = False
+        self._server = server
+        self._name = name
+        self._nonce: str | None = None
+        self._asks_for_dpop = False
+        self._slots = asyncio.Semaphore(_AT_ONCE)
+        self._under_way = 0
+
+    def wants_dpop(self, metadata: ServerMetadata, alg: str) -> bool:
+        return self._asks_for_dpop or alg in metadata.supported("dpop_signing_alg_values")
+
+    async def request_token(
+        self,
+        trail: Trail,
+        step: str,
+        form: Form,
+        culprit: Hashable,
+        prover: dpop.Prover | None = None,
+        *,
+        insist: bool = False,
+    ) -> tuple[TokenResponse, bool]:
+        """The token, and whether a proof went with it: if we `insist`, or the server wants one."""
+        asked_at = self._server.clock()
+        document, hop = await self.post(trail, step, form, culprit, prover, insist=insist)
+        try:
+            response = TokenResponse.read(document, asked_at, self._server.limits.token_size)
+        except Invalid as invalid:
+            hop.error = f"{hop.url} answered {hop.status}, and {invalid}"
+            raise Fault(Code.bad_response, hop.error).at(step, self._server.name) from None
+        if response.decoded:
+            hop.header, hop.claims = response.decoded.header, response.decoded.claims
+        return response, hop.dpop
+
+    async def post(
+        self,
+        trail: Trail,
+        step: str,
+        form: Form,
+        culprit: Hashable,
+        prover: dpop.Prover | None = None,
+        *,
+        insist: bool = False,
+    ) -> tuple[JsonObject, Hop]:
+        """`culprit` stands for the subject, who may be the reason that the server fails."""
+        server = self._server
+        if self._under_way >= server.limits.exchanges:
+            detail = f"{self._under_way} requests wait for {server.name}: see limits.exchanges"
+            raise Fault(Code.overloaded, detail, step=step, server=server.name)
+        self._under_way += 1
+        try:
+            metadata = await server.metadata(self._name)
+            url = server.url(self._name, metadata)
+            asked = {k: v for k, v in form.items() if v and k not in SECRET_PARAMETERS}
+            prove = bool(prover and (insist or self.wants_dpop(metadata, prover.alg)))
+            may_retry = {"proof", "nonce"} if prover else set()
+            while True:
+                self._check_backoff()
+                with trail.hop(step, server.name, url, asked) as hop:
+                    hop.dpop = prove
+                    result = await self._ask(
+                        hop, metadata, form, culprit, prover if prove else None
+                    )
+                    if not isinstance(result, OAuthError):
+                        hop.answer = {name: result[name] for name in _SHOWN if name in result}
+                        return result, hop
+                    if (lacking := self._lacks(result, prove)) not in may_retry:
+                        detail = f"{server.name} answered {result}"
+                        raise Fault(_code(step, result.error), detail, oauth=result)
+                    hop.error = str(result)
+                may_retry.discard(lacking)
+                self._asks_for_dpop = prove = True
+                trail.challenged("use_dpop_nonce" if lacking == "nonce" else "dpop", "retried")
+        except Fault as fault:
+            raise fault.at(step, server.name) from None
+        finally:
+            self._under_way -= 1
+
+    def _lacks(self, error: OAuthError, proved: bool) -> str | None:
+        if error.error == "use_dpop_nonce":
+            return "nonce" if self._nonce else None
+        # No error code says "send a proof", so servers say it in their own words.
+        return "proof" if not proved and "dpop" in str(error).lower() else None
+
+    def _check_backoff(self) -> None:
+        if pause := self.backoff.remaining(self._server.clock()):
+            cause = self.backoff.fault or "it asked for a pause"
+            detail = f"{self._server.name} is left alone for {pause:.1f} s: {cause}"
+            raise Fault(Code.backing_off, detail, retry_after=pause)
+
+    async def _ask(
+        self,
+        hop: Hop,
+        metadata: ServerMetadata,
+        form: Form,
+        culprit: Hashable,
+        prover: dpop.Prover | None,
+    ) -> JsonObject | OAuthError:
+        server = self._server
+        secrets = [str(form[name]) for name in SECRET_PARAMETERS.intersection(form)]
+        audience = server.settings.token_endpoint or metadata.endpoint("token_endpoint") or hop.url
+
+        def build() -> tuple[Fields, bytes]:
+            now = server.clock()
+            ours = credentials(server.settings, metadata, audience, now)
+            secrets.extend(ours.secrets)
+            fields = [_FORM, *ours.fields]
+            if prover:
+                fields.append((b"DPoP", prover.proof("POST", hop.url, now, self._nonce).encode()))
+            if hop.traceparent:
+                fields.append((b"traceparent", hop.traceparent.encode()))
+            return fields, messages.encode_form({**ours.form, **form})
+
+        try:
+            async with server.fetcher.deadline(hop.url), self._slots:
+                self._check_backoff()
+                answer = await server.fetcher.send("POST", hop.url, build)
+            hop.status, self.used = answer.status, True
+            result = self._read(answer, secrets)
+        except Fault as fault:
+            if fault.code is not Code.backing_off:
+                blamed = None if isinstance(fault, NotSent) else culprit
+                self.backoff.failed(fault, server.clock(), blamed)
+            raise
+        self.backoff.succeeded()
+        return result
+
+    def _read(self, answer: Answer, secrets: list[str]) -> JsonObject | OAuthError:
+        now = self._server.clock()
+        if dpop.is_nonce(nonce := answer.header(b"dpop-nonce").strip()):
+            self._nonce = nonce
+        if pause := answer.pause(now):
+            fault = Fault(
+                Code.backing_off, f"{answer.url} answered {answer.status}", retry_after=pause
+            )
+            self.backoff.hold(fault, now + pause)
+            raise fault
+        document = answer.json()
+        if answer.status == 200 and ("error" not in document or "access_token" in document):
+            return document
+        try:
+            error = messages.read_error(document, secrets)
+        except Invalid as invalid:
+            raise answer.malformed(invalid) from None
+        if answer.status >= 500:
+            raise Fault(
+                Code.bad_response, f"{answer.url} answered {answer.status} {error}", oauth=error
+            )
+        return error

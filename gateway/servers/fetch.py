@@ -1,0 +1,108 @@
+"""One bounded request for JSON. Redirects are never followed, and cookies never kept."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from email.utils import parsedate_to_datetime
+
+from gateway import __version__
+from gateway.config.files import ClientTls
+from gateway.config.root import Limits
+from gateway.errors import Code, Fault, Invalid
+from gateway.oauth.values import JsonObject, load_object
+from gateway.proxy.dialer import Origin, parse_url
+from gateway.proxy.link import Stale
+from gateway.proxy.message import Fields, serialise
+from gateway.proxy.pool import Pool
+from gateway.proxy.response import Response
+
+_COMMON = (
+    (b"Accept", b"application/json"),
+    (b"Accept-Encoding", b"identity"),
+    (b"User-Agent", f"chaingate/{__version__}".encode()),
+)
+_LONGEST_PAUSE = 3600
+
+
+@dataclass(slots=True)
+class Answer:
+    url: str
+    status: int
+    header: Callable[[bytes], str]
+    body: bytes = field(repr=False)
+
+    def json(self) -> JsonObject:
+        try:
+            return load_object(self.body)
+        except Invalid as invalid:
+            raise self.malformed(invalid if self.body else "its body is empty") from None
+
+    def malformed(self, why: object) -> Fault:
+        if 300 <= self.status < 400:
+            why = "redirects are not followed"
+        return Fault(Code.bad_response, f"{self.url} answered {self.status}, and {why}")
+
+    def pause(self, now: float) -> float | None:
+        """How long the server asks to be left alone, if it does."""
+        after, reset = self.header(b"retry-after"), self.header(b"x-rate-limit-reset")
+        if self.status != 429 and not (self.status == 503 and after):
+            return None
+        seconds = 1.0
+        with suppress(ValueError, OverflowError):
+            if after.strip().isdigit():
+                seconds = float(after)
+            elif after:
+                seconds = parsedate_to_datetime(after).timestamp() - now
+            elif reset:  # A moment in some servers, and a span in others.
+                seconds = int(reset) - now if int(reset) > 1e9 else int(reset)
+        return min(max(seconds, 1), _LONGEST_PAUSE)
+
+
+class Fetcher:
+    def __init__(self, pool: Pool, limits: Limits, tls: ClientTls | None) -> None:
+        self._pool = pool
+        self._limits = limits
+        self._tls = tls
+
+    @asynccontextmanager
+    async def deadline(self, what: str) -> AsyncIterator[None]:
+        """For the whole of a request, however its bytes drip."""
+        try:
+            async with asyncio.timeout(self._limits.token_timeout):
+                yield
+        except TimeoutError:
+            detail = f"{what} did not answer within {self._limits.token_timeout:g} s"
+            raise Fault(Code.timeout, detail) from None
+
+    async def get(self, url: str) -> Answer:
+        return await self.send("GET", url, lambda: ((), None))
+
+    async def send(
+        self, method: str, url: str, build: Callable[[], tuple[Fields, bytes | None]]
+    ) -> Answer:
+        """`build` gives the headers and the body, anew for each attempt."""
+        try:
+            response = await self._attempt(method, url, build, fresh=False)
+        except Stale:
+            response = await self._attempt(method, url, build, fresh=True)
+        try:
+            body = await response.peek(self._limits.answer_size)
+        finally:
+            response.close()
+        if body is None:
+            limit = self._limits.answer_size
+            raise Fault(Code.bad_response, f"{url} answered with more than {limit} bytes")
+        return Answer(url, response.status, response.header, body)
+
+    async def _attempt(
+        self, method: str, url: str, build: Callable[[], tuple[Fields, bytes | None]], fresh: bool
+    ) -> Response:
+        parts, (fields, body) = parse_url(url), build()
+        length = [] if body is None else [(b"Content-Length", b"%d" % len(body))]
+        head = serialise(
+            f"{method} {parts.raw_path_qs} HTTP/1.1".encode(),
+            [(b"Host", parts.raw_authority.encode()), *_COMMON, *fields, *length],
+        )
+        origin, timeout = Origin.of(url, self._tls), self._limits.token_timeout
+        return await self._pool.send(origin, head, body, timeout, timeout, fresh=fresh)
