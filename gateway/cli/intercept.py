@@ -1,0 +1,46 @@
+"""`chaingate intercept`."""
+
+import subprocess
+from pathlib import Path
+
+import click
+
+from gateway.cli import config_option
+from gateway.config import load
+from gateway.config.files import Files
+from gateway.proxy.nftables import ruleset
+
+
+@click.command("intercept")
+@config_option
+@click.option(
+    "--uid",
+    type=click.IntRange(0),
+    required=True,
+    help="The user that the gateway runs as. The workload must run as another.",
+)
+@click.option("--print", "only_print", is_flag=True, help="Print the rules and install nothing.")
+def command(path: Path, uid: int, only_print: bool) -> None:
+    """Install nftables rules that put the gateway in the workload's path. Needs NET_ADMIN.
+
+    They redirect the workload's outgoing web traffic to outbound.intercept.transparent_port,
+    and close the ports of the inbound routes' local upstreams to other hosts.
+    """
+    rules = ruleset(load(path, Files(path.parent, skip=True)).config, uid)
+    if rules is None:
+        raise click.ClickException(
+            "there is nothing to install: set outbound.intercept.transparent_port, "
+            "or give an inbound route an upstream on loopback"
+        )
+    if only_print:
+        click.echo(rules, nl=False)
+        return
+    try:
+        done = subprocess.run(
+            ["nft", "-f", "-"], input=rules, text=True, capture_output=True, timeout=30
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise click.ClickException(f"cannot run nft, from the nftables package: {error}") from None
+    if done.returncode:
+        raise click.ClickException(f"nft failed; does this process have NET_ADMIN?\n{done.stderr}")
+    click.echo("installed the nftables table inet chaingate")

@@ -1,0 +1,1 @@
+"""Two trust domains on loopback."""

@@ -1,0 +1,177 @@
+"""Issuing grants (ID-JAG 4.3.3, txn-chain 5.1 and 7, identity chaining 2.3.2)."""
+
+from dataclasses import dataclass
+
+from gateway.config.token_service import GrantsTo, TokenService
+from gateway.errors import OAuthError
+from gateway.oauth import claims, names, profiles, tokens
+from gateway.oauth.claims import Claims
+from gateway.oauth.profiles import Profile
+from gateway.oauth.values import JsonObject, loads, same, shown
+from gateway.runtime import Runtime
+from gateway.servers.server import Server
+from gateway.token_service import naming
+from gateway.token_service.mint import Mint, answer, one_or_many
+from gateway.token_service.request import TokenRequest, refused_as
+from gateway.token_service.subjects import Subject, Subjects
+
+
+@dataclass(slots=True)
+class Approval:
+    """A grant that policy allows, not yet signed."""
+
+    agreement: GrantsTo
+    partner: Server
+    profile: Profile
+    subject: Subject
+    claims: JsonObject
+    requested: Claims
+
+
+class Issuing:
+    def __init__(
+        self, settings: TokenService, mint: Mint, subjects: Subjects, runtime: Runtime
+    ) -> None:
+        self._agreements = [(a, runtime.servers[a.server]) for a in settings.grants_to]
+        self._mint = mint
+        self._subjects = subjects
+
+    async def issue(self, request: TokenRequest) -> JsonObject:
+        approval = await self.approve(request)
+        cnf = approval.subject.cnf | ({"jkt": request.jkt} if request.jkt else {})
+        client_id = approval.agreement.clients[request.client_id]
+        token, grant = self.sign(approval, request, {"client_id": client_id, "cnf": cnf})
+        return answer(token, "N_A", grant, issued_token_type=approval.profile.requested_type)
+
+    async def approve(self, request: TokenRequest) -> Approval:
+        agreement, partner, resources = self._agreement(request)
+        request.trail.note(partner=partner.name)
+        profile = _profile(request, agreement)
+        with refused_as("invalid_request", "requested_claims"):
+            requested = claims.parse(loads(request.parameters.get("requested_claims") or "[]"))
+        subject = await self._subjects.verify(
+            request, profile.subject_types, agreement.subjects_from
+        )
+        if beyond := [resource for resource in resources if resource not in agreement.resources]:
+            why = tokens.mismatch("resource", beyond[0], agreement.resources or ["(none)"])
+            raise OAuthError("invalid_target", f"The agreement does not cover the request: {why}")
+        holder = "Txn-Token" if subject.type == names.TXN_TOKEN else "subject token"
+        scope = tokens.narrow_scope(
+            request.parameters.scope(), subject.scope, agreement.scope, holder
+        )
+        _check_subject(agreement, subject.claims)
+        tokens.check_level(subject.claims, agreement.acr, agreement.max_age, request.now)
+        if not (name := naming.mapped(agreement.subject, subject.claims, partner.issuer)):
+            raise OAuthError("access_denied", "No rule of the agreement names this subject")
+        granted = {
+            "sub": name,
+            "aud": partner.issuer,
+            "resource": one_or_many(resources or list(agreement.resources)),
+            "scope": " ".join(scope),
+            "authorization_details": _details(request, agreement, subject),
+            "tenant": subject.claims.get("tenant") or agreement.tenant,
+            "aud_tenant": agreement.aud_tenant,
+            "txn": subject.claims["txn"] if subject.type == names.TXN_TOKEN else None,
+        }
+        return Approval(agreement, partner, profile, subject, granted, requested)
+
+    def sign(
+        self, approval: Approval, request: TokenRequest, presenter: JsonObject
+    ) -> tuple[str, JsonObject]:
+        """`presenter` has the claims that say who may redeem it."""
+        profile, subject = approval.profile, approval.subject.claims
+        released = _released(approval.agreement, approval.requested, subject)
+        if profile.claims_in and released:
+            released = {profile.claims_in: released}
+        lifetime = approval.agreement.lifetime or profile.lifetime
+        expires = max(min(request.now + lifetime, subject["exp"]), request.now + 1)
+        token, grant = self._mint.sign(
+            profile.typ, approval.claims | presenter, released, request.now, expires
+        )
+        request.trail.facts["scope"] = grant.get("scope")
+        crossed = sorted(released.get(profile.claims_in or "", released))
+        request.trail.note(profile=profile.name, grant_jti=grant["jti"], released=crossed)
+        request.trail.note(grant_subject=grant["sub"])
+        return token, grant
+
+    def _agreement(self, request: TokenRequest) -> tuple[GrantsTo, Server, list[str]]:
+        parameters = request.parameters
+        named, resources = (
+            parameters.all("audience"),
+            list(dict.fromkeys(parameters.all("resource"))),
+        )
+        typed = parameters.get("requested_token_type") == names.ID_JAG or (
+            parameters.get("subject_token_type") == names.TXN_TOKEN
+        )
+        if not named and not typed:  # Identity chaining, 2.3.1: `resource` may name the server.
+            named, resources = resources, []
+        if len(named) != 1:
+            raise OAuthError("invalid_request", "Name the partner's issuer in exactly one audience")
+        matching = [
+            pair for pair in self._agreements if named[0] in (pair[1].issuer, *pair[0].aliases)
+        ]
+        for agreement, partner in matching:
+            if request.client_id in agreement.clients:
+                others = [resource for resource in resources if typed or resource != partner.issuer]
+                return agreement, partner, others
+        if matching:
+            raise OAuthError(
+                "access_denied", "The agreement with that partner does not name this client"
+            )
+        slash = any(p.issuer.rstrip("/") == named[0].rstrip("/") for _, p in self._agreements)
+        hint = "; one differs from it by a trailing slash" if slash else ""
+        raise OAuthError("invalid_target", f"There is no agreement with {shown(named[0])}{hint}")
+
+
+def _profile(request: TokenRequest, agreement: GrantsTo) -> Profile:
+    wanted = request.parameters.get("requested_token_type")
+    kind = request.parameters.require("subject_token_type")
+    brokered = wanted == names.ACCESS_TOKEN
+    if wanted == names.ID_JAG or (
+        brokered and kind == names.ID_TOKEN and "id-jag" in agreement.profiles
+    ):
+        profile = profiles.ID_JAG
+    else:
+        profile = profiles.TXN_CHAIN if kind == names.TXN_TOKEN else profiles.CHAINING
+    if profile.name not in agreement.profiles:
+        raise OAuthError("access_denied", f"The agreement does not allow {profile.name} grants")
+    if brokered and not agreement.broker:
+        raise OAuthError("access_denied", "The agreement does not make this service a broker")
+    return profile
+
+
+def _check_subject(agreement: GrantsTo, subject: JsonObject) -> None:
+    if agreement.tenant and subject.get("tenant") not in (None, agreement.tenant):
+        raise OAuthError("access_denied", "The subject is of another tenant than the agreement")
+    for condition in agreement.conditions:
+        value = claims.find(subject, condition.name)
+        members = value if isinstance(value, list) else ()
+        if not condition.accepts(value) and not any(map(condition.accepts, members)):
+            detail = f"The subject does not meet the agreement's condition on {condition.name}"
+            raise OAuthError("access_denied", detail)
+
+
+def _details(request: TokenRequest, agreement: GrantsTo, subject: Subject) -> list[JsonObject]:
+    """RFC 9396, 5. A subject token that has details of its own is their limit."""
+    details = request.authorization_details()
+    held = subject.claims.get("authorization_details")
+    for detail in details:
+        if detail["type"] not in agreement.authorization_details_types:
+            why = f"The agreement does not allow the type {shown(detail['type'])}"
+        elif subject.type == names.TXN_TOKEN:
+            why = "txn-chain does not define authorization_details"
+        elif isinstance(held, list) and not any(same(detail, other) for other in held):
+            why = "They are beyond the subject token's"
+        else:
+            continue
+        raise OAuthError("invalid_authorization_details", why)
+    return details
+
+
+def _released(agreement: GrantsTo, requested: Claims, subject: JsonObject) -> JsonObject:
+    """insufficient-claims, 4.3: a constraint can keep a claim home, and never makes it true."""
+    asked = [claim.name for claim in requested if claim.name in agreement.release]
+    unmet = {claim.name for claim in requested if not claim.met_by(subject)}
+    return claims.select(
+        subject, [n for n in (*agreement.always_release, *asked) if n not in unmet]
+    )

@@ -1,0 +1,172 @@
+"""Redeeming grants (ID-JAG 4.4.1 and 8.4.1.2, txn-chain 5.2, identity chaining 2.4.2)."""
+
+from gateway.config import Config
+from gateway.config.token_service import GrantsFrom, TokenService
+from gateway.errors import Invalid, OAuthError
+from gateway.oauth import claims, jwt, names, profiles, tokens
+from gateway.oauth.profiles import Profile
+from gateway.oauth.values import JsonObject, same, shown, strings, text
+from gateway.runtime import Runtime
+from gateway.servers.server import Server
+from gateway.servers.verify import tenant, verify
+from gateway.token_service import naming
+from gateway.token_service.mint import Mint, answer, one_or_many
+from gateway.token_service.request import TokenRequest, refused_as
+
+_LONGEST_GRANT = 3600
+
+
+def _required_by_routes(config: Config) -> list[str]:
+    routes = config.inbound.routes if config.inbound else ()
+    return [claim.name for route in routes for claim in route.required_claims]
+
+
+class Redeeming:
+    def __init__(self, settings: TokenService, mint: Mint, runtime: Runtime) -> None:
+        self._agreements: dict[str, dict[Server, GrantsFrom]] = {}
+        for agreement in settings.grants_from:
+            for client in agreement.clients:
+                self._agreements.setdefault(client, {})[runtime.servers[agreement.server]] = (
+                    agreement
+                )
+        self._default_claims = _required_by_routes(runtime.config)
+        self._mint = mint
+        self._replay = runtime.replay
+        self._limits = runtime.config.limits
+
+    async def redeem(self, request: TokenRequest) -> JsonObject:
+        if not (agreements := self._agreements.get(request.client_id)):
+            raise OAuthError("unauthorized_client", "No agreement lets this client present grants")
+        with refused_as("invalid_grant", "The grant"):
+            grant = self._parse(request.parameters.require("assertion"))
+            partner, _ = await verify(grant, list(agreements))
+            agreement = agreements[partner]
+            request.trail.about(grant.claims)
+            request.trail.note(partner=partner.name, grant_jti=text(grant.claims.get("jti")))
+            profile = profiles.of_grant(grant, agreement.profiles)
+            self._check(grant, profile, agreement, request)
+            asserted = profile.released(grant.claims)
+            cnf = _binding(grant.claims, agreement, request)
+            own = {
+                "sub": _subject(asserted, agreement, partner),
+                "aud": one_or_many(_resources(grant.claims, agreement, request)),
+                "client_id": request.client_id,
+                "scope": " ".join(_scope(grant.claims, agreement, request)),
+                "authorization_details": _details(grant.claims, agreement, request),
+                "txn": text(grant.claims.get("txn")),
+                "tenant": agreement.aud_tenant,
+                "cnf": cnf,
+            }
+            tokens.check_level(asserted, agreement.acr, agreement.max_age, request.now)
+            required = agreement.required_claims
+            claims.check_required(asserted, required, values=not agreement.hide_claim_values)
+            # Last, so that a request that is refused does not use the grant up.
+            if profile.single_use or agreement.single_use:
+                await self._use_up(grant.claims, partner)
+        listed = self._default_claims if agreement.claims is None else agreement.claims
+        passing = (*tokens.AUTHENTICATION_CLAIMS, *(claim.name for claim in required), *listed)
+        copied = claims.select(asserted, [name for name in passing if not tokens.is_reserved(name)])
+        expires = request.now + agreement.lifetime
+        token, issued = self._mint.sign(names.ACCESS_TOKEN_TYP, own, copied, request.now, expires)
+        request.trail.facts["scope"] = issued.get("scope")
+        request.trail.note(profile=profile.name, token_jti=issued["jti"], dpop="jkt" in cnf)
+        return answer(token, "DPoP" if "jkt" in cnf else "Bearer", issued, resource=issued["aud"])
+
+    def _parse(self, assertion: str) -> jwt.Jwt:
+        if len(assertion) > self._limits.token_size:
+            raise Invalid("format", f"it is larger than {self._limits.token_size} bytes")
+        grant = jwt.parse(assertion)
+        if grant.claims.get("iss") == self._mint.issuer:  # ID-JAG 8.3
+            raise Invalid("issuer", "this service issued it, and never redeems its own")
+        tokens.check_present(grant.claims, "iss")
+        return grant
+
+    def _check(
+        self, grant: jwt.Jwt, profile: Profile, agreement: GrantsFrom, request: TokenRequest
+    ) -> None:
+        said, leeway = grant.claims, self._limits.clock_leeway
+        tokens.check_present(said, *profile.required)
+        profile.check_audience(grant, self._mint.issuer, self._mint.token_endpoint)
+        # Another server in `aud` could present the grant here as its own.
+        tokens.check_audience(said, strings(said["aud"]), single=True)
+        tokens.check_time(said, request.now, leeway)
+        tokens.check_lifetime(said, request.now, _LONGEST_GRANT + leeway)
+        if profile.typed and "iat" not in said:
+            raise Invalid("time", "it has no iat claim")
+        if said.get("client_id", request.client_id) != request.client_id:
+            raise Invalid(
+                "client", tokens.mismatch("client_id", said["client_id"], [request.client_id])
+            )
+        if (
+            agreement.aud_tenant
+            and said.get("aud_tenant", agreement.aud_tenant) != agreement.aud_tenant
+        ):
+            raise Invalid("audience", "its aud_tenant is not the partner's tenant here")
+
+    async def _use_up(self, grant: JsonObject, partner: Server) -> None:
+        tokens.check_present(grant, "jti")
+        expires = grant["exp"] + self._limits.clock_leeway
+        if not await self._replay.first_use("grant", partner.issuer, grant["jti"], expires):
+            raise Invalid("replay", "its jti has been used before")
+
+
+def _binding(grant: JsonObject, agreement: GrantsFrom, request: TokenRequest) -> JsonObject:
+    cnf = tokens.confirmation(grant)
+    if ("jkt" in cnf) != (request.parameters.get("grant_type") == names.JWT_DPOP):
+        right = names.JWT_DPOP if "jkt" in cnf else names.JWT_BEARER
+        raise Invalid("binding", f"it has {'a' if 'jkt' in cnf else 'no'} cnf.jkt, so use {right}")
+    if not request.holds(cnf):
+        raise Invalid("binding", "it is bound to a key that this request does not prove")
+    if delegated := tokens.confirmation(grant, "requested_cnf"):
+        if not agreement.broker:
+            raise Invalid(
+                "binding", "it has a requested_cnf, and the agreement is not with a broker"
+            )
+        return delegated
+    bound = cnf | request.binding()
+    if agreement.require_binding and not bound:
+        raise Invalid("binding", "tokens must be sender-constrained here: send a DPoP proof")
+    return bound
+
+
+def _subject(asserted: JsonObject, agreement: GrantsFrom, partner: Server) -> str:
+    if not (name := naming.mapped(agreement.subject, asserted, partner.issuer)):
+        raise Invalid("subject", "no rule of the agreement resolves its subject")
+    unpinned = None if partner.settings.tenant else tenant(partner, asserted)
+    if not agreement.bare_subjects:
+        return naming.qualified(partner.name, unpinned, name)
+    if unpinned:
+        raise Invalid("subject", "it names a tenant, and with bare_subjects that must be pinned")
+    return name
+
+
+def _scope(grant: JsonObject, agreement: GrantsFrom, request: TokenRequest) -> list[str]:
+    held = tokens.scopes(grant)
+    return tokens.narrow_scope(request.parameters.scope() or held, held, agreement.scope, "grant")
+
+
+def _resources(grant: JsonObject, agreement: GrantsFrom, request: TokenRequest) -> list[str]:
+    named = strings(grant["resource"]) if "resource" in grant else agreement.resources
+    allowed = [resource for resource in agreement.resources if resource in named]
+    asked = list(dict.fromkeys(request.parameters.all("resource")))
+    if not allowed:
+        why = tokens.mismatch("resource", grant["resource"], agreement.resources)
+        raise OAuthError("invalid_target", f"The agreement does not cover the grant: {why}")
+    if beyond := [resource for resource in asked if resource not in allowed]:
+        why = tokens.mismatch("resource", beyond[0], allowed)
+        raise OAuthError(
+            "invalid_target", f"The request is beyond the grant or the agreement: {why}"
+        )
+    return asked or allowed
+
+
+def _details(grant: JsonObject, agreement: GrantsFrom, request: TokenRequest) -> list[JsonObject]:
+    """RFC 9396, 6: a request may choose among the grant's, and add none."""
+    held = tokens.authorization_details(grant.get("authorization_details", []))
+    allowed = [detail for detail in held if detail["type"] in agreement.authorization_details_types]
+    asked = request.authorization_details()
+    for detail in asked:
+        if not any(same(detail, other) for other in allowed):
+            why = f"The {shown(detail['type'])} asked for is beyond the grant or the agreement"
+            raise OAuthError("invalid_authorization_details", why)
+    return asked or allowed

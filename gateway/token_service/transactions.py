@@ -1,0 +1,109 @@
+"""The Transaction Token Service (transaction-tokens, "Txn-Token Request Processing")."""
+
+from uuid import uuid4
+
+from gateway.config.token_service import TokenService, Transactions
+from gateway.errors import OAuthError
+from gateway.oauth import claims, names, tokens
+from gateway.oauth.values import JsonObject, dumps, same, shown, strings
+from gateway.token_service import naming
+from gateway.token_service.mint import Mint, answer
+from gateway.token_service.request import TokenRequest
+from gateway.token_service.subjects import Subject, Subjects
+
+_TYPES = (names.ACCESS_TOKEN, names.ID_TOKEN, names.SELF_SIGNED, names.TXN_TOKEN)
+_CONTEXTS = {"rctx": "request_context", "tctx": "request_details"}
+_MAX_CONTEXT = 8192
+
+
+def _used_by_agreements(service: TokenService) -> list[str]:
+    used: list[str] = []
+    for agreement in service.grants_to:
+        used += [*agreement.release, *agreement.always_release]
+        used += [claim.name for claim in agreement.conditions]
+        used += [rule.claim for rule in agreement.subject]
+    return used
+
+
+class TransactionService:
+    def __init__(
+        self, settings: Transactions, service: TokenService, mint: Mint, subjects: Subjects
+    ) -> None:
+        self._settings = settings
+        self._mint = mint
+        self._subjects = subjects
+        listed = _used_by_agreements(service) if settings.claims is None else settings.claims
+        self._copied = [
+            name
+            for claim in (*tokens.AUTHENTICATION_CLAIMS, *listed)
+            for name in (claim, f"{claim}_verified")
+            if not tokens.is_reserved(claim) and claim.partition(".")[0] not in _CONTEXTS
+        ]
+
+    async def issue(self, request: TokenRequest) -> JsonObject:
+        settings, parameters = self._settings, request.parameters
+        if request.client_id not in settings.clients:
+            raise OAuthError("unauthorized_client", "This client may not ask for Txn-Tokens")
+        parameters.require("audience")
+        if parameters.all("audience") != [settings.trust_domain]:
+            domain = shown(settings.trust_domain)
+            raise OAuthError("invalid_target", f"audience must be the trust domain {domain}")
+        if not (wanted := parameters.scope()):
+            raise OAuthError("invalid_request", "The parameter scope is missing")
+        subject = await self._subjects.verify(request, _TYPES, settings.subjects_from)
+        scope = tokens.narrow_scope(wanted, self._held(subject, request), wanted, "subject")
+        replaced = subject.claims if subject.type == names.TXN_TOKEN else {}
+        expires = request.now + settings.lifetime
+        if replaced:
+            expires = min(expires, replaced["exp"])
+            if expires < request.now + 1:
+                raise OAuthError("invalid_request", "The Txn-Token to be replaced has expired")
+        own = {
+            "aud": settings.trust_domain,
+            "sub": subject.local_name,
+            "txn": replaced.get("txn") or str(uuid4()),
+            "scope": " ".join(scope),
+            # The call chain, oldest first.
+            "req_wl": ",".join([*strings(replaced.get("req_wl")), request.client_id]),
+            "tenant": subject.claims.get("tenant"),
+            **{
+                claim: _context(request, name, replaced.get(claim))
+                for claim, name in _CONTEXTS.items()
+            },
+        }
+        copied = claims.select(subject.claims, self._copied)
+        token, issued = self._mint.sign(names.TXN_TOKEN_TYP, own, copied, request.now, expires)
+        request.trail.note(txn=issued["txn"], scope=issued["scope"])
+        return answer(token, "N_A", issued, issued_token_type=names.TXN_TOKEN)
+
+    def _held(self, subject: Subject, request: TokenRequest) -> tuple[str, ...]:
+        """A scope that is unknown is never taken to be unlimited."""
+        if subject.type == names.SELF_SIGNED:
+            signer = self._settings.self_signed.get(request.client_id)
+            patterns = signer.subjects if signer else ()
+            if not signer or all(naming.fit(p, subject.local_name) is None for p in patterns):
+                raise OAuthError("access_denied", "This client may not sign for that subject")
+            return signer.scope
+        if subject.scope is None and not self._settings.id_token_scope:
+            raise OAuthError(
+                "invalid_scope",
+                "An ID token has no scope, and transactions.id_token_scope is not set",
+            )
+        return self._settings.id_token_scope if subject.scope is None else subject.scope
+
+
+def _context(request: TokenRequest, name: str, earlier: object) -> JsonObject:
+    """A replacement may add to a context, and change nothing in it."""
+    given = request.json(name)
+    if given is not None and not isinstance(given, dict):
+        raise OAuthError("invalid_request", f"{name} must be a JSON object")
+    kept = earlier if isinstance(earlier, dict) else {}
+    context: JsonObject = kept | (given or {})
+    if changed := [key for key in kept if not same(kept[key], context[key])]:
+        raise OAuthError("invalid_request", f"{name} may not change {shown(changed[0])}")
+    written = dumps(context)
+    if len(written) > _MAX_CONTEXT:
+        raise OAuthError("invalid_request", f"{name} is larger than {_MAX_CONTEXT} bytes")
+    if request.parameters.require("subject_token") in written:
+        raise OAuthError("invalid_request", f"{name} may not contain the subject token")
+    return context
