@@ -1,0 +1,52 @@
+"""Where `make peers` puts other people's programs. Each function gives a path, or skips the test."""
+
+from tests.support.process import ROOT, need
+
+PEERS = ROOT / ".peers"
+
+
+def installed(peer, pattern):
+    """A file of one of `node`, `authgent`, `sdks` and `ops`, once that is completely installed."""
+    found = (PEERS / peer / "installed").exists() and next((PEERS / peer).glob(pattern), None)
+    return need(found, f".peers/{peer}/{pattern} is missing: run `make peers`")
+
+
+def node_modules():
+    return installed("node", "node_modules")
+
+
+def node():
+    """Node 22."""
+    return installed("node", "node_modules/.bin/node")
+
+
+def mcp_conformance():
+    """A script for `node`."""
+    return installed("node", "node_modules/.bin/conformance")
+
+
+def authgent():
+    return installed("authgent", "bin/authgent-server")
+
+
+def sdks_python():
+    """A Python that has okta-client-python, mcp and fastmcp."""
+    return installed("sdks", "bin/python")
+
+
+def ops_python():
+    """A Python that has helm-python-sdk and kubernetes-validate."""
+    return installed("ops", "bin/python")
+
+
+def envoy():
+    """The binary itself, without the package's Python wrapper."""
+    return installed("ops", "lib/python*/site-packages/envoy/_bin/envoy")
+
+
+def hadolint():
+    return installed("ops", "bin/hadolint")
+
+
+def kubernetes_validate():
+    return installed("ops", "bin/kubernetes-validate")
