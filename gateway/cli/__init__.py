@@ -9,7 +9,7 @@ import click
 from gateway import __version__
 from gateway.errors import ConfigError
 
-_COMMANDS = ("run", "check", "keygen", "schema", "intercept")
+_COMMANDS = ("run", "demo", "check", "trace", "init", "keygen", "schema", "intercept")
 
 config_option = click.option(
     "--config",

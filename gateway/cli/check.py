@@ -1,18 +1,32 @@
 """`chaingate check`."""
 
+from itertools import groupby
 from pathlib import Path
 
 import click
+import uvloop
 
 from gateway.cli import config_option
+from gateway.cli.terminal import mark, say
 from gateway.config import load
 from gateway.config.files import Files
+from gateway.diagnose.live import check
 
 
 @click.command("check")
 @config_option
+@click.option("--live", is_flag=True, help="Also ask each server and upstream.")
 @click.option("--no-secrets", is_flag=True, help="Do not read secrets, keys or certificates.")
-def command(path: Path, no_secrets: bool) -> None:
+def command(path: Path, live: bool, no_secrets: bool) -> None:
     """Validate a config, and name each mistake with its line."""
-    load(path, Files(path.parent, skip=no_secrets))
+    if live and no_secrets:
+        raise click.UsageError("--live needs the secrets")
+    config = load(path, Files(path.parent, skip=no_secrets)).config
+    findings = uvloop.run(check(config)) if live else []
+    for about, group in groupby(findings, lambda finding: finding.about):
+        say((about, "bold"))
+        for finding in group:
+            say(mark(finding.level, 4), finding.text)
+    if failures := sum(finding.level == "fail" for finding in findings):
+        raise click.ClickException(f"{failures} of {len(findings)} live checks failed")
     click.echo(f"{path}: ok")

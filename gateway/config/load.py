@@ -11,6 +11,7 @@ from gateway.config import rules
 from gateway.config.document import Document, Place, Unreadable
 from gateway.config.files import Files, read
 from gateway.config.root import Config
+from gateway.config.rules.common import suggest
 from gateway.errors import ConfigError
 
 _EXPECTED = {
@@ -70,7 +71,7 @@ def _explain(errors: list[ErrorDetails]) -> list[tuple[Place, str]]:
     for error in errors:
         place, kind = tuple(part for part in error["loc"] if part != "[key]"), error["type"]
         if kind == "extra_forbidden":
-            found[place] = f"unknown key; {rules.suggest(str(place[-1]), _keys_at(place[:-1]))}"
+            found[place] = f"unknown key; {suggest(str(place[-1]), _keys_at(place[:-1]))}"
         elif kind == "missing":
             found[place] = "this key is missing; add it"
         elif kind == "value_error":

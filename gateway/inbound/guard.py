@@ -12,7 +12,17 @@ from gateway.proxy.message import Request
 from gateway.replay.proofs import check_proof
 from gateway.runtime import Runtime
 
-CHECKS = ("request", "token", "time", "audience", "pinned", "proof", "scope", "level", "claims")
+CHECKS = {
+    "request": "There is one token",
+    "token": "It is of the right type, and a trusted issuer vouches for it",
+    "time": "It is valid now",
+    "audience": "It is meant for this route",
+    "pinned": "It has the pinned claims",
+    "proof": "The caller holds the key that it is bound to, if any",
+    "scope": "It has the scope",
+    "level": "The user's authentication is strong and recent enough",
+    "claims": "It has the required claims",
+}
 
 
 @dataclass(slots=True)
@@ -57,7 +67,7 @@ class Guard:
                     raise Invalid("audience", f"its {name} is {found}, not {shown(pinned)}")
             verdict.check = "proof"
             if token.cnf or verdict.scheme == "dpop" or route.dpop == "always":
-                await self._check_possession(request, verdict.scheme, token, key, now)
+                await self.check_possession(request, verdict.scheme, token, key, now)
             verdict.check = "scope"
             for word in route.scope:
                 if word not in token.scopes:
@@ -85,7 +95,7 @@ class Guard:
             raise Invalid("absent", f"the request has no token in its {name} header")
         return scheme, value
 
-    async def _check_possession(
+    async def check_possession(
         self, request: Request, scheme: str, token: Token, key: bytes, now: float
     ) -> None:
         cnf = token.cnf or {}

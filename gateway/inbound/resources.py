@@ -42,6 +42,10 @@ class Resources:
             # A proxy in front may change the Host.
             self._documents.setdefault((None, parts.path), reply)
 
+    def at(self, url: str) -> Reply:
+        parts = urls.split(url)
+        return self._documents[parts.hostname, parts.path]
+
     def find(self, request: Request) -> Reply | None:
         if request.method not in ("GET", "HEAD"):
             return None

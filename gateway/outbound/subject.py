@@ -24,7 +24,7 @@ class SubjectSource:
         self.type = settings.type or PROFILES[route.profile].subject_types[0]
         default = "Txn-Token" if self.type == names.TXN_TOKEN else "Authorization"
         self.header = settings.header or default
-        self._has_scheme = self.header.lower() == "authorization"
+        self.has_scheme = self.header.lower() == "authorization"
 
     def read(self, request: Request) -> str:
         """The token that the call is made for; empty if the gateway signs its own."""
@@ -34,7 +34,7 @@ class SubjectSource:
         if len(values) != 1:
             raise self._missing(f"the call has {len(values)} {self.header} headers, and needs one")
         token = values[0]
-        if self._has_scheme:
+        if self.has_scheme:
             scheme, token = challenge.credentials(token)
             if scheme != "bearer":
                 raise self._missing("the Authorization header's scheme must be Bearer")

@@ -21,6 +21,10 @@ T = TypeVar("T")
 _NOTHING_KNOWN = ServerMetadata()
 
 
+class Mismatch(Fault):
+    """There is a document, and it is not of the server or resource that was asked about."""
+
+
 async def discover(
     fetcher: Fetcher, places: Iterable[str], read: Callable[[str, JsonObject], T], now: float
 ) -> T:
@@ -41,7 +45,7 @@ async def discover(
         except Fault as fault:
             absent.append(fault)
         except Invalid as invalid:
-            wrong.append(Fault(Code.discovery_failed, f"{url} is not usable: {invalid}"))
+            wrong.append(Mismatch(Code.discovery_failed, f"{url} is not usable: {invalid}"))
     if wrong or broken:
         raise (wrong or broken)[0]
     raise Fault(Code.discovery_failed, "; ".join(map(str, absent)))

@@ -1,0 +1,145 @@
+"""`chaingate trace`."""
+
+import json
+import re
+from pathlib import Path
+from typing import BinaryIO
+
+import click
+import uvloop
+
+from gateway.cli import config_option
+from gateway.cli.terminal import mark, say
+from gateway.config import Config, load
+from gateway.config.document import Unreadable, decode
+from gateway.config.routes import InboundRoute, OutboundRoute
+from gateway.config.rules.common import suggest
+from gateway.diagnose import inbound, outbound
+from gateway.oauth.values import JsonObject, dumps
+
+_URN = re.compile(r"urn:ietf:params:oauth:[a-z-]+:")
+
+
+@click.command("trace")
+@config_option
+@click.argument("name", metavar="ROUTE")
+@click.option(
+    "--subject-file", type=click.File("rb"), help="Holds the token; - for standard input."
+)
+@click.option(
+    "--call",
+    "target",
+    metavar="PATH",
+    help="Outbound, also make this call. Inbound, the request's path.",
+)
+@click.option("--method", default="GET", show_default=True, help="That request's method.")
+@click.option("--proof-file", type=click.File("rb"), help="Inbound: holds the caller's DPoP proof.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def command(
+    path: Path,
+    name: str,
+    subject_file: BinaryIO | None,
+    target: str | None,
+    method: str,
+    proof_file: BinaryIO | None,
+    as_json: bool,
+) -> None:
+    """Run one real exchange for ROUTE, or judge one token, and show each step.
+
+    If both roles have a route of that name, write outbound/ROUTE or inbound/ROUTE.
+    """
+    if not re.fullmatch(r'[A-Z-]+ /[!"$-~]*', f"{method.upper()} {target or '/'}"):
+        raise click.UsageError("--call takes a path such as /v1/items, and --method a word")
+    config = load(path).config
+    route, token = _route(config, name), _token(subject_file)
+    if isinstance(route, OutboundRoute):
+        if bool(token) == bool(route.subject.token or route.subject.self_signed):
+            need = "has a subject of its own, and takes no" if token else "needs"
+            raise click.UsageError(f"{route.name} {need} --subject-file")
+        work = outbound.trace(config, route, token, method.upper(), target)
+    elif route.public or not token:
+        raise click.UsageError("this route is public" if route.public else "give --subject-file")
+    else:
+        work = inbound.trace(config, route, token, _token(proof_file), method.upper(), target)
+    report = uvloop.run(work)
+    if as_json:
+        click.echo(json.dumps(report, indent=2))
+    else:
+        _show(report)
+    raise SystemExit(0 if report["ok"] else 1)
+
+
+def _route(config: Config, name: str) -> OutboundRoute | InboundRoute:
+    sections = {"outbound": config.outbound, "inbound": config.inbound}
+    routes = {f"{role}/{r.name}": r for role, part in sections.items() if part for r in part.routes}
+    found = [full for full, route in routes.items() if name in (full, route.name)]
+    if len(found) > 1:
+        raise click.UsageError(f"say which: {' or '.join(found)}")
+    if not found:
+        known = [route.name for route in routes.values()]
+        raise click.UsageError(f"no route is named `{name}`; {suggest(name, known)}")
+    return routes[found[0]]
+
+
+def _token(file: BinaryIO | None) -> str | None:
+    if file is None:
+        return None
+    try:
+        token = re.sub(r"(?i)^(bearer|dpop) +", "", decode(file.read(2**20)).strip())
+    except Unreadable:
+        token = ""
+    if not re.fullmatch(r"[!-~]+", token):
+        raise click.UsageError(f"{file.name} must hold one token, on one line")
+    return token
+
+
+def _members(label: str, members: JsonObject | None) -> None:
+    if members:
+        pairs = (f"{name}={_URN.sub('', dumps(value))}" for name, value in members.items())
+        say((f"    {label:8}", "dim"), " ".join(pairs))
+
+
+def _show(report: JsonObject) -> None:
+    subject = report["subject"]
+    say(
+        (f"{report['role']} route {report['route']}", "bold"),
+        f", with a subject of type {subject['type']}",
+    )
+    _members("header", subject["header"])
+    _members("claims", subject["claims"])
+    for n, hop in enumerate(report["hops"], 1):
+        outcome = f"{hop['status'] or 'no answer'} in {hop['seconds'] * 1000:.0f} ms"
+        say(
+            (f"{n}. {hop['step']} at {hop['server']}", "bold"),
+            f"  POST {hop['url']}{' with DPoP' if hop['dpop'] else ''}  ",
+            (outcome, "red" if hop["error"] else "green"),
+        )
+        _members("asked", hop["asked"])
+        if hop["error"]:
+            say(("    error   ", "dim"), (hop["error"], "red"))
+        for part in ("answer", "header", "claims"):
+            _members(part, hop[part])
+    if "crossed" in report:
+        say(
+            ("crossed      ", "bold"),
+            ", ".join(report["crossed"]) or "none of the subject's claims",
+        )
+        say(
+            ("stayed home  ", "bold"),
+            ", ".join(report["stayed_home"]) or "nothing that can be seen",
+        )
+    if call := report.get("call"):
+        outcome = f"{call['status']} in {call['seconds'] * 1000:.0f} ms"
+        say(("call", "bold"), f"  {call['method']} {call['url']}  {outcome}")
+    for check in report.get("checks", ()):
+        say(mark(check["result"], 11), f"{check['check']}: {check['meaning']}")
+    _members("headers", report.get("headers"))
+    if failure := report["failure"]:
+        where = f" at {failure['server']}" if failure.get("server") else ""
+        say((f"FAILED in {failure['step'] or 'routing'}{where}: {failure['code']}", "bold red"))
+        say(("  what   ", "dim"), failure["detail"])
+        for cause in failure["causes"]:
+            say(("  cause  ", "dim"), (cause, "bold"))
+        say(("  fix    ", "dim"), failure["fix"])
+    else:
+        say(("ok", "bold green"))

@@ -1,0 +1,74 @@
+"""Mistakes that show only when settings are seen together."""
+
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from difflib import get_close_matches
+from importlib.util import find_spec
+
+from gateway.config.document import Place
+from gateway.config.root import Config
+from gateway.config.routes import Inbound, InboundRoute, Match, OutboundRoute, Route
+from gateway.config.rules.common import Mistakes, client_of, encrypted, known, points_at
+from gateway.config.rules.routes import of_inbound_route, of_outbound_route, of_routes
+from gateway.config.rules.token_service import of_token_service
+from gateway.config.servers import Server
+from gateway.config.token_service import GrantsTo, SubjectRule, TokenService
+from gateway.config.types import Address
+from gateway.oauth import names, tokens, urls
+from gateway.oauth.messages import SECRET_PARAMETERS
+from gateway.oauth.profiles import PROFILES
+
+
+def mistakes(config: Config) -> Mistakes:
+    if not (config.outbound or config.inbound or config.token_service):
+        yield (), "nothing to run; add `outbound`, `inbound` or `token_service`"
+    yield from _listeners(config)
+    for name, server in config.servers.items():
+        yield from _server(("servers", name), server)
+    if outbound := config.outbound:
+        yield from of_routes("outbound", outbound.routes, outbound.listen)
+        for n, route in enumerate(outbound.routes):
+            yield from of_outbound_route(("outbound", "routes", n), route, config)
+        if outbound.intercept and not any(route.match.host for route in outbound.routes):
+            yield ("outbound", "intercept"), "no host is routed; give a route a `match.host`"
+        if outbound.intercept and outbound.mode == "authz":
+            yield ("outbound", "intercept"), "`mode: authz` forwards nothing; remove one of them"
+    if inbound := config.inbound:
+        yield from of_routes("inbound", inbound.routes, inbound.listen)
+        for n, guarded in enumerate(inbound.routes):
+            yield from of_inbound_route(("inbound", "routes", n), guarded, inbound, config)
+        if inbound.trust_client_cert_header and not inbound.trusted_proxies:
+            yield ("inbound", "trust_client_cert_header"), "name the proxy in `trusted_proxies`"
+    if config.token_service:
+        yield from of_token_service(("token_service",), config.token_service, config)
+    if config.replay_store.redis and not find_spec("redis"):
+        yield ("replay_store", "redis"), "install chaingate with its `redis` extra"
+    if proxy := config.egress_proxy:
+        if not proxy.url.startswith("http://"):
+            yield ("egress_proxy", "url"), "expected an http:// proxy"
+        if config.outbound and points_at(proxy.url, config.outbound.listen):
+            yield ("egress_proxy", "url"), "this is the gateway itself; name the corporate proxy"
+
+
+def _listeners(config: Config) -> Mistakes:
+    taken: dict[Address, str] = {}
+    for name in ("outbound", "inbound", "token_service", "admin"):
+        if (section := getattr(config, name)) and section.listen.port:
+            if (other := taken.setdefault(section.listen, name)) != name:
+                yield (name, "listen"), f"`{other}` listens there too; choose another port"
+
+
+def _server(place: Place, server: Server) -> Mistakes:
+    for key in ("issuer", "metadata_url", "token_endpoint", "introspection_endpoint", "jwks_uri"):
+        yield from encrypted((*place, key), getattr(server, key), server.insecure_http)
+    if server.auth_method and not server.credentials()[server.auth_method]:
+        yield (*place, "auth_method"), f"give the credential that {server.auth_method} needs"
+    given = (server.client_secret, server.private_key, server.client_assertion)
+    if sum(credential is not None for credential in given) > 1 and not server.auth_method:
+        yield place, "it has several credentials; keep one, or choose with `auth_method`"
+    if server.jwks and server.jwks_uri:
+        yield (*place, "jwks"), "give `jwks` or `jwks_uri`, not both"
+    key_read = server.private_key if server.private_key and server.private_key.value else None
+    if key_read and "alg" in server.assertion.header:
+        if server.assertion.header["alg"] not in (usable := key_read.key.public.algorithms):
+            yield (*place, "assertion", "header", "alg"), f"the key signs with {', '.join(usable)}"

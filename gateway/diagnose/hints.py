@@ -1,0 +1,72 @@
+"""Likely causes that can be seen from our side, whatever the server chose to say."""
+
+from collections.abc import Iterator, Sequence
+
+from gateway.config.routes import OutboundRoute
+from gateway.errors import Code, Fault, Invalid
+from gateway.oauth import challenge, claims, names, tokens, urls
+from gateway.oauth.jwt import Jwt
+from gateway.oauth.values import JsonObject, number, shown, strings
+from gateway.runtime import Runtime
+from gateway.telemetry.trail import Hop
+
+
+def of_subject(subject: Jwt, kind: str, route: OutboundRoute, runtime: Runtime) -> Iterator[str]:
+    local, said = runtime.servers[route.local], subject.claims
+    try:
+        tokens.check_time(said, runtime.clock(), runtime.config.limits.clock_leeway)
+    except Invalid as invalid:
+        yield f"The subject token is not valid now: {invalid}. Is it old, or is a clock off?"
+    if kind == names.ID_TOKEN and local.settings.client_id not in strings(said.get("aud")):
+        yield (
+            f"The ID token is for another client: its aud is {shown(said.get('aud'))}, and the "
+            f"gateway's client_id at {local.name} is {shown(local.settings.client_id)}."
+        )
+    held = tokens.scopes(said)
+    if held and (beyond := [word for word in route.scope if word not in held]):
+        holder = "Txn-Token" if kind == names.TXN_TOKEN else "subject token"
+        yield (
+            f"The route's scope is wider than the {holder}'s: it asks for "
+            f"{shown(' '.join(beyond))}, and the token has {shown(' '.join(held))}."
+        )
+
+
+def of_clocks(hops: Sequence[Hop], runtime: Runtime) -> Iterator[str]:
+    for hop in hops:
+        issued = number((hop.claims or {}).get("iat"))
+        if issued and abs(skew := issued - runtime.clock()) > runtime.config.limits.clock_leeway:
+            yield f"The clock of {hop.server} is {skew:+.0f} s from this machine's."
+
+
+def of_claims(fault: Fault, subject: JsonObject, grant: JsonObject, local: str) -> Iterator[str]:
+    if fault.code is not Code.claims_missing or not fault.oauth:
+        return
+    try:
+        required = claims.parse(fault.oauth.members.get("required_claims"))
+    except Invalid:
+        yield "The partner did not say in a usable form which claims it needs."
+        return
+    crossed = [claim.name for claim in required if claim.met_by(grant)]
+    for claim in required:
+        if claim.name in crossed:
+            continue
+        if subject and not claim.met_by(subject):
+            yield f"The subject token has no fitting {claim.name}, so {local} may not know it."
+        else:
+            yield f"The claim {claim.name} was asked for, and {local} did not release it."
+    if len(crossed) == len(required):
+        yield "The grant has every claim, so the partner's server does not pass them on."
+
+
+def of_answer(header: str, upstream: str) -> Iterator[str]:
+    """What an API's challenge gives away."""
+    for offered in challenge.parse(header)[:1]:
+        try:
+            believed = urls.origin(offered.parameters.get("resource_metadata", ""))
+        except Invalid:
+            return
+        if believed != urls.origin(upstream):
+            yield (
+                f"The API takes itself to be at {believed}, and was called at {upstream}. "
+                "If it is behind chaingate, its inbound.public_url is wrong."
+            )

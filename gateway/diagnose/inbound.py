@@ -1,0 +1,124 @@
+"""One real judgement by an inbound route's guard."""
+
+from dataclasses import asdict
+
+from gateway.config import Config
+from gateway.config.routes import InboundRoute
+from gateway.diagnose import runtime_for
+from gateway.diagnose.outbound import failure
+from gateway.errors import Fault, Invalid
+from gateway.inbound.answers import oauth_error
+from gateway.inbound.gate import Gate
+from gateway.inbound.guard import CHECKS, Guard, Verdict
+from gateway.inbound.tokens import Token
+from gateway.oauth import jwt
+from gateway.oauth.values import JsonObject
+from gateway.proxy.forwarded import Forwarded
+from gateway.proxy.message import Reply, Request
+
+_FIXES = {
+    "format": "Give the token alone. If it is opaque, the route needs `introspect`.",
+    "type": "Send an access token, or set the route's `token`.",
+    "issuer": "Make the server's `issuer` equal to the token's, and list it in `issuers`.",
+    "signature": "Get a token from this issuer, or correct the server's `jwks_uri`.",
+    "time": "Get a new token or proof. If it is new, a clock is off: run `chaingate check --live`.",
+    "audience": "Have the caller ask for this `resource`, or correct the route's `audience`.",
+    "binding": "The caller must prove the token's own key, as the route's `dpop` asks.",
+    "htu": "Set `public_url` to the URL that callers use, and --call to the request's path.",
+    "insufficient_scope": "Have the caller ask for the route's `scope`.",
+    "insufficient_user_authentication": "The user must sign in again, as the challenge says.",
+    "insufficient_claims": "The caller must ask for these claims, and its issuer release them.",
+}
+
+
+class _Watched(Guard):
+    verdict = Verdict()
+    skipped = False
+
+    async def judge(self, request: Request) -> Verdict:
+        self.verdict = await super().judge(request)
+        return self.verdict
+
+    async def check_possession(
+        self, request: Request, scheme: str, token: Token, key: bytes, now: float
+    ) -> None:
+        # Only the caller has the key or the certificate.
+        self.skipped = bool(token.cnf) and "DPoP" not in request.headers
+        if not self.skipped:
+            await super().check_possession(request, scheme, token, key, now)
+
+
+async def trace(
+    config: Config,
+    route: InboundRoute,
+    token: str,
+    proof: str | None,
+    method: str,
+    path: str | None,
+) -> JsonObject:
+    assert config.inbound
+    headers = {"Authorization": f"DPoP {token}", "DPoP": proof} if proof else {}
+    if route.token == "txn_token":
+        headers = {"Txn-Token": token}
+    request = Request.make(
+        method, path or route.match.path, headers or {"Authorization": f"Bearer {token}"}
+    )
+    route = route.model_copy(update={"dpop_nonce": False})  # The running gateway's is not ours.
+    decoded = jwt.peek(token)
+    with runtime_for(config) as runtime:
+        gate = Gate(route, config.inbound, runtime, Forwarded(()))
+        guard = gate.guard = _Watched(route, config.inbound, runtime)
+        failed = added = None
+        try:
+            if isinstance(decision := await gate.admit(request), Reply):
+                failed = _refusal(guard.verdict)
+            else:
+                added = {n.decode(): v.decode() for n, v in decision[0] if n in _identity(route)}
+        except Fault as fault:
+            failed = failure(fault, [])
+        verdict = guard.verdict
+        hops = [asdict(hop) for trail in runtime.telemetry.recent for hop in trail.hops]
+    # With no verdict, the keys or the introspection could not be had.
+    stopped = verdict.check if verdict.failure else None if verdict.token else "token"
+    checks, result = [], "passed"
+    for name, meaning in CHECKS.items():
+        mine = (
+            "failed"
+            if name == stopped
+            else "skipped"
+            if name == "proof" and guard.skipped
+            else result
+        )
+        checks.append({"check": name, "meaning": meaning, "result": mine})
+        result = "not reached" if name == stopped else result
+    return {
+        "route": route.name,
+        "role": "inbound",
+        "subject": {
+            "type": route.token,
+            "header": decoded and decoded.header,
+            "claims": verdict.token.claims if verdict.token else decoded and decoded.claims,
+        },
+        "hops": hops,
+        "checks": checks,
+        "headers": added,
+        "failure": failed,
+        "ok": not failed,
+    }
+
+
+def _identity(route: InboundRoute) -> set[bytes]:
+    return {header.encode() for header in route.claim_headers}
+
+
+def _refusal(verdict: Verdict) -> JsonObject:
+    error = oauth_error(verdict)
+    code = error.error if error else "no_token"
+    kind = verdict.failure.check if isinstance(verdict.failure, Invalid) else code
+    return {
+        "step": verdict.check,
+        "code": code,
+        "detail": str(verdict.failure),
+        "causes": [],
+        "fix": _FIXES.get(kind, "The caller must send a new, well-formed proof with each request."),
+    }

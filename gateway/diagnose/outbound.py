@@ -1,0 +1,156 @@
+"""One real exchange for an outbound route, and perhaps a call."""
+
+from dataclasses import asdict
+from time import perf_counter
+
+from gateway.config import Config
+from gateway.config.routes import Outbound, OutboundRoute
+from gateway.config.types import Address
+from gateway.diagnose import hints, runtime_for
+from gateway.errors import Code, Fault
+from gateway.oauth import jwt, names
+from gateway.oauth.messages import redact
+from gateway.oauth.profiles import PROFILES
+from gateway.oauth.values import JsonObject, same
+from gateway.outbound.role import OutboundRole
+from gateway.proxy.call import Call
+from gateway.proxy.dialer import Origin
+from gateway.proxy.listener import Listener, bind
+from gateway.proxy.message import Reply, Request, raw, serialise
+from gateway.runtime import Runtime
+
+_ENVELOPE = ("iss", "aud", "exp", "iat", "nbf", "jti")
+
+
+class _Watched(OutboundRole):
+    fault: Fault | None = None
+
+    def explain(self, call: Call, fault: Fault) -> Reply:
+        self.fault = fault
+        return super().explain(call, fault)
+
+
+async def trace(
+    config: Config, route: OutboundRoute, token: str | None, method: str, path: str | None
+) -> JsonObject:
+    assert config.outbound
+    with runtime_for(config) as runtime:
+        alone = Outbound.model_construct(routes=(route,), dpop_key=config.outbound.dpop_key)
+        role = _Watched(alone, runtime, {})
+        partner = role.partners[route.name]
+        source = partner.chain.subject
+        headers = {"Host": route.match.host or "localhost"}
+        if token:
+            headers[source.header] = f"Bearer {token}" if source.has_scheme else token
+        request = Request.make(method, path or route.match.path, headers)
+        call = None
+        try:
+            token = source.read(request)
+            if path:
+                call = await _call(role, request, route, runtime)
+            else:
+                await partner.authorize(request)
+        except Fault as fault:
+            role.fault = fault
+        return _report(route, source.type, token or "", call, role.fault, runtime)
+
+
+async def _call(
+    role: _Watched, request: Request, route: OutboundRoute, runtime: Runtime
+) -> JsonObject | None:
+    """Through a listener of its own, so that challenges are answered just as `run` does."""
+    listener = Listener("outbound", bind(Address("127.0.0.1", 0)), runtime.telemetry)
+    listener.role, listener.limits = role, runtime.config.limits
+    head = serialise(raw(f"{request.method} {request.target} HTTP/1.1"), request.fields)
+    began, patience = perf_counter(), 3 * route.timeout
+    try:
+        response = await runtime.pool.send(Origin(*listener.address, None), head, None, patience, 1)
+        response.close()
+    finally:
+        await listener.drain(0)
+    if role.fault:
+        return None
+    upstream = role.partners[route.name].upstream
+    return {
+        "method": request.method,
+        "url": upstream.url + upstream.target(request),
+        "status": response.status,
+        "challenge": redact(response.header(b"www-authenticate"), ()) or None,
+        "seconds": perf_counter() - began - sum(t.seconds for t in runtime.telemetry.recent),
+    }
+
+
+def _report(
+    route: OutboundRoute,
+    kind: str,
+    token: str,
+    call: JsonObject | None,
+    fault: Fault | None,
+    runtime: Runtime,
+) -> JsonObject:
+    hops = [hop for trail in runtime.telemetry.recent for hop in trail.hops]
+    issued = {hop.step: hop.claims for hop in hops if hop.claims}
+    subject = jwt.peek(token)
+    at_home = issued.get("transaction") or (subject.claims if subject else {})
+    abroad = PROFILES[route.profile].released(issued.get("exchange", {}))
+    report: JsonObject = {
+        "route": route.name,
+        "role": "outbound",
+        "subject": {
+            "type": kind.removeprefix(names.TOKEN_TYPE),
+            "header": subject and subject.header,
+            "claims": subject and subject.claims,
+        },
+        "hops": [asdict(hop) for hop in hops],
+        **(_crossing(at_home, abroad) if abroad else {}),
+        "call": call,
+        "failure": None,
+    }
+    causes = list(dict.fromkeys(hints.of_clocks(hops, runtime)))
+    if fault:
+        if subject and fault.code in (Code.subject_rejected, Code.exchange_refused):
+            causes += hints.of_subject(subject, kind, route, runtime)
+        causes += hints.of_claims(fault, at_home, abroad, route.local)
+        report["failure"] = failure(fault, causes)
+    elif call and call["status"] >= 400:
+        causes += hints.of_answer(call["challenge"] or "", route.upstream)
+        report["failure"] = {
+            "step": "call",
+            "server": "upstream",
+            "code": "upstream_refused",
+            "detail": f"the API answered {call['status']} {call['challenge'] or ''}".rstrip(),
+            "causes": causes,
+            "fix": "Both token requests succeeded. Check the route's resource and scope, and the "
+            "path, against the API's documents; its owner's log has the reason.",
+        }
+    return report | {"ok": not report["failure"]}
+
+
+def failure(fault: Fault, causes: list[str]) -> JsonObject:
+    return {
+        "step": fault.step,
+        "server": fault.server,
+        "code": fault.code.name,
+        "detail": str(fault),
+        "error": fault.oauth and fault.oauth.error,
+        "causes": causes,
+        "fix": fault.code.fix,
+    }
+
+
+def _flat(claims: JsonObject) -> JsonObject:
+    flat = {name: value for name, value in claims.items() if name not in _ENVELOPE}
+    for context in ("rctx", "tctx"):
+        if isinstance(flat.get(context), dict):
+            flat |= {f"{context}.{name}": value for name, value in flat.pop(context).items()}
+    return flat
+
+
+def _crossing(at_home: JsonObject, abroad: JsonObject) -> JsonObject:
+    ours, theirs = _flat(at_home), _flat(abroad)
+    crossed = [name for name in ours if name in theirs and same(ours[name], theirs[name])]
+    # A claim can also cross under another name, as an address does when it becomes `sub`.
+    crossed += [name for name in ours if name not in crossed and ours[name] == theirs.get("sub")]
+    if "scope" in ours and "scope" in theirs and "scope" not in crossed:
+        crossed.append("scope")
+    return {"crossed": crossed, "stayed_home": [name for name in ours if name not in crossed]}
