@@ -1,4 +1,4 @@
-"""Where `make peers` puts other people's programs. Each function gives a path, or skips the test."""
+"""Where `make peers` puts other people's programs. Each gives a path, or skips the test."""
 
 from tests.support.process import ROOT, need
 

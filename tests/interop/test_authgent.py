@@ -1,0 +1,156 @@
+"""Plain identity chaining with authgent-server: on both legs, and on either beside our service."""
+
+import time
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+import pytest
+
+from tests.interop.stage import Stage, call, free_url, inbound, outbound
+from tests.support import outside
+from tests.support.jose import Key, claims_of
+from tests.support.peers import EXCHANGE, JWT_BEARER
+from tests.support.process import events, listening, wait_for
+
+
+@dataclass
+class Authgent:
+    url: str
+    client_id: str = ""
+    secret: str = ""
+
+    def start(self, stage, **settings):
+        self.port = urlsplit(self.url).port
+        command = [outside.authgent(), "run", "--host", "127.0.0.1", "--port", self.port]
+        settings |= {"SERVER_URL": self.url, "SECRET_KEY": "a" * 64}
+        self.process = stage.run(command, **{f"AUTHGENT_{k}": v for k, v in settings.items()})
+
+    def register(self):
+        wait_for(lambda: listening(self.port), self.process, self.process.log)
+        client = {"client_name": "wiki", "scope": "chat.read"}
+        client["grant_types"] = ["client_credentials", EXCHANGE, JWT_BEARER]
+        made = call(f"{self.url}/register", document=client).json
+        self.client_id, self.secret = made["client_id"], made["client_secret"]
+
+    def server(self, stage):
+        secret = stage.secret(self.secret)
+        return {"issuer": self.url, "client_id": self.client_id, "client_secret": secret}
+
+    def authorization(self):
+        """The workload's own access token."""
+        form = {"grant_type": "client_credentials", "scope": "chat.read"}
+        form |= {"client_id": self.client_id, "client_secret": self.secret}
+        token = call(f"{self.url}/token", form=form).json["access_token"]
+        return {"Authorization": f"Bearer {token}"}
+
+
+@pytest.fixture(scope="module")
+def peers(tmp_path_factory):
+    """One that issues grants, one that redeems them, and an issuer of ours that it also trusts."""
+    home, away, ours = Authgent(free_url()), Authgent(free_url()), free_url()
+    with Stage(tmp_path_factory.mktemp("authgent")) as stage:
+        home.start(stage)
+        trusted = f'["{home.url}", "{ours}"]'
+        away.start(stage, TRUSTED_CHAINING_ISSUERS=trusted, REQUIRE_DPOP="true")
+        home.register()
+        away.register()
+        yield home, away, ours
+
+
+@pytest.fixture
+def stage(tmp_path):
+    with Stage(tmp_path) as made:
+        yield made
+
+
+def guarded_api(stage, issuer):
+    """A second gateway, which takes only bound tokens and shows them to its workload."""
+    api, settings = free_url(), {"dpop": "always", "dpop_nonce": True, "forward_token": True}
+    stage.gateway(
+        servers={"partner": {"issuer": issuer}},
+        inbound=inbound(api, stage.workload(), "partner", **settings),
+    )
+    return api
+
+
+def chaining(api, **more):
+    settings = {"remote": "partner", "resource": api, "scope": "chat.read", "dpop": "always"}
+    return outbound(api, "chaining", **settings | more)
+
+
+def test_a_call_chains_between_two_of_them_with_dpop_and_on_through_a_second_gateway(peers, stage):
+    home, away, _ = peers
+    api, key = guarded_api(stage, away.url), Key()
+    gateway = stage.gateway(
+        servers={"acme": home.server(stage), "partner": away.server(stage)},
+        outbound=chaining(api) | {"dpop_key": stage.secret(key.pem())},
+    )
+    subject = home.authorization()
+
+    first, second = (call(gateway.urls["outbound"], subject) for _ in range(2))
+
+    assert (first.status, second.status) == (200, 200), first.body
+    assert first.json["x-user"] == f"client:{home.client_id}"
+    assert first.json["authorization"] == second.json["authorization"]
+    scheme, token = first.json["authorization"].split()
+    claims = claims_of(token)
+    assert (scheme, claims["cnf"]) == ("DPoP", {"jkt": key.jkt})
+    assert (claims["iss"], claims["chained_from"]) == (away.url, home.url)
+    # authgent binds its access tokens, but never its grants.
+    (exchange,) = wait_for(lambda: events(gateway.log, "exchange"), gateway, gateway.log)
+    assert exchange["unbound_grant"] is True
+
+    foreign = Key().proof("GET", f"{api}/", time.time(), token)
+    for headers in (
+        {"Authorization": f"Bearer {token}"},
+        {"Authorization": f"DPoP {token}", "DPoP": foreign},
+        {"Authorization": f"DPoP {token}", "DPoP": second.json["dpop"]},
+        subject,
+    ):
+        assert call(api, headers).status == 401
+
+
+def test_it_redeems_our_chaining_grant(peers, stage):
+    _, away, ours = peers
+    api, secret = guarded_api(stage, away.url), stage.secret("the-secret-of-the-wiki")
+    gateway = stage.gateway(
+        servers={
+            "login": stage.login(),
+            "acme": {"issuer": ours, "client_id": "wiki", "client_secret": secret},
+            "partner": away.server(stage),
+        },
+        token_service=stage.issuing(ours, {"secret": secret}, away.client_id, api),
+        outbound=chaining(api, subject={"type": "id_token"}, require_bound_grant=True),
+    )
+
+    answer = call(gateway.urls["outbound"], {"Authorization": f"Bearer {stage.id_token()}"})
+
+    assert answer.status == 200, answer.body
+    claims = claims_of(answer.json["authorization"].split()[1])
+    assert (claims["iss"], claims["chained_from"], claims["sub"]) == (away.url, ours, "user-1")
+
+
+def test_we_redeem_its_chaining_grant(peers, stage):
+    home, partner, api = peers[0], free_url(), free_url()
+    secret = stage.secret("the-secret-of-the-wiki")
+    # Its grants name the client by its id at home, so the client has that id here too.
+    client_id = home.client_id
+    stage.gateway(
+        servers={"acme": {"issuer": home.url}, "own": {"issuer": partner}},
+        token_service=stage.redeeming(
+            partner, client_id, {"secret": secret}, api, profiles=["chaining"]
+        ),
+        inbound=inbound(api, stage.workload(), "own", dpop="always"),
+    )
+    gateway = stage.gateway(
+        servers={
+            "acme": home.server(stage),
+            "partner": {"issuer": partner, "client_id": client_id, "client_secret": secret},
+        },
+        outbound=chaining(api),
+    )
+
+    answer = call(gateway.urls["outbound"], home.authorization())
+
+    assert answer.status == 200, answer.body
+    assert answer.json["x-user"] == f"acme:client:{client_id}"
