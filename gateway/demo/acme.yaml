@@ -1,0 +1,94 @@
+# Acme: the domain that calls. It runs a wiki and a mail service, and has a login provider.
+#
+# One process plays all three roles here. In production the token service runs by itself, and each
+# workload has a gateway beside it. `chaingate demo` copies this file, changes each port to a free
+# one, and makes the keys and secrets.
+
+servers:
+  login:                                # signs users in, and knows nothing of identity chaining
+    issuer: http://127.0.0.1:8700
+  home-as-wiki:                         # Acme's token service, below, once for each of its clients
+    issuer: http://127.0.0.1:8701
+    client_id: wiki
+    client_secret: {file: wiki.secret}
+  home-as-mail:
+    issuer: http://127.0.0.1:8701
+    client_id: mail
+    client_secret: {file: mail.secret}
+  partner-chat:                         # the partner's token service, likewise
+    issuer: http://127.0.0.1:8801
+    client_id: acme-wiki
+    client_secret: {file: acme-wiki.secret}
+  partner-spam:
+    issuer: http://127.0.0.1:8801
+    client_id: acme-mail
+    client_secret: {file: acme-mail.secret}
+
+inbound:                                # the edge, in front of the mail service
+  listen: 127.0.0.1:8702
+  public_url: http://127.0.0.1:8702
+  routes:
+    - name: mail
+      match: {path: /mail}
+      upstream: http://127.0.0.1:8704
+      issuers: [login]
+      audience: https://mail.acme.example
+      scope: mail.send
+      transaction:                      # the service gets a Txn-Token, and never the access token
+        server: home-as-mail
+        trust_domain: acme.example
+        scope: mail.send spam.check
+
+outbound:                               # the applications send their calls to the partner here
+  listen: 127.0.0.1:8703
+  routes:
+    - name: chat
+      match: {path: /chat}
+      upstream: http://127.0.0.1:8802
+      profile: id-jag                   # the wiki sends its user's ID token
+      local: home-as-wiki
+      remote: partner-chat
+      resource: https://chat.partner.example
+      scope: chat.read
+      dpop: always
+      resource_metadata: false          # or it would ask ahead, and never meet a challenge
+    - name: spam
+      match: {path: /spam}
+      upstream: http://127.0.0.1:8802
+      profile: txn-chain                # the mail service sends the Txn-Token that it was given
+      local: home-as-mail
+      remote: partner-spam
+      resource: https://spam.partner.example
+      scope: spam.check
+      resource_metadata: false
+
+token_service:
+  listen: 127.0.0.1:8701
+  issuer: http://127.0.0.1:8701
+  signing_keys: [{file: acme.pem}]
+  clients:
+    wiki: {secret: {file: wiki.secret}}
+    mail: {secret: {file: mail.secret}, audiences: [https://mail.acme.example]}
+  transactions:
+    trust_domain: acme.example
+    clients: [mail]
+    subjects_from: [login]
+  grants_to:                            # Acme's side of its two agreements with the partner
+    - server: partner-chat
+      clients: {wiki: acme-wiki}        # who may ask, and its client_id over there
+      profiles: [id-jag]
+      subjects_from: [login]
+      subject: {claim: sub}
+      scope: chat.read
+      resources: [https://chat.partner.example]
+      release: [email]                  # may cross when asked for; a phone number never does
+    - server: partner-spam
+      clients: {mail: acme-mail}
+      profiles: [txn-chain]
+      subject: {pairwise: {file: pseudonyms.secret}}    # the spam filter does not learn who it is
+      scope: spam.check
+      resources: [https://spam.partner.example]
+      always_release: [rctx.req_ip]     # it does need the sender's address
+
+log:
+  access: true                          # shows the demo when it has read all of a call's lines

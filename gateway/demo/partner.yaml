@@ -1,0 +1,66 @@
+# The partner: the domain that is called. It runs a chat API and a spam filter.
+#
+# `chaingate demo` copies this file, changes each port to a free one, and makes the keys and
+# secrets.
+
+servers:
+  acme:                                 # whose grants are redeemed
+    issuer: http://127.0.0.1:8701
+  home:                                 # the partner's own token service, below
+    issuer: http://127.0.0.1:8801
+
+token_service:
+  listen: 127.0.0.1:8801
+  issuer: http://127.0.0.1:8801
+  signing_keys: [{file: partner.pem}]
+  clients:
+    acme-wiki: {secret: {file: acme-wiki.secret}}
+    acme-mail: {secret: {file: acme-mail.secret}}
+  grants_from:                          # the partner's side of its two agreements with Acme
+    - server: acme
+      clients: [acme-wiki]
+      profiles: [id-jag]
+      scope: chat.read
+      resources: [https://chat.partner.example]
+    - server: acme
+      clients: [acme-mail]
+      profiles: [txn-chain]
+      scope: spam.check
+      resources: [https://spam.partner.example]
+      claims: [rctx.req_ip]             # goes from the grant into the access token
+
+x-chat: &chat                           # what the three chat routes share
+  upstream: http://127.0.0.1:8804
+  issuers: [home]
+  audience: https://chat.partner.example
+  scope: chat.read
+  dpop: always
+  claim_headers: {X-User: sub, X-Email: email}
+  forward_token: true                   # only so that the demo can look at the token, and steal it
+
+inbound:
+  listen: 127.0.0.1:8802
+  public_url: http://127.0.0.1:8802
+  routes:                               # the first match wins
+    - <<: *chat
+      name: digest
+      match: {path: /chat/digest}
+      required_claims: [email]
+    - <<: *chat
+      name: sms
+      match: {path: /chat/sms}
+      required_claims: [phone_number]
+    - <<: *chat
+      name: chat
+      match: {path: /chat}
+    - name: spam
+      match: {path: /spam}
+      upstream: http://127.0.0.1:8804
+      issuers: [home]
+      audience: https://spam.partner.example
+      scope: spam.check
+      claim_headers: {X-User: sub, X-Sender-Ip: rctx.req_ip}
+      forward_token: true
+
+log:
+  access: true                          # shows the demo when it has read all of a call's lines
