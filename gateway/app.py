@@ -8,13 +8,13 @@ import asyncio
 import os
 import socket
 import ssl
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 
 from gateway import __version__
 from gateway.admin import status
-from gateway.admin.role import AdminRole
 from gateway.config import Config, Loaded, load
 from gateway.config.files import Files, system_tls
 from gateway.config.types import Address
@@ -43,6 +43,7 @@ class App:
         self.runtime = runtime
         self.listeners: dict[_Place, Listener] = {}
         self.ready = False
+        self._moved: set[Listener] = set()
         self._path = path
         self._log = runtime.telemetry.log
         self._files = Files(path.parent)
@@ -63,43 +64,48 @@ class App:
     async def reload(self) -> None:
         metrics = self.runtime.telemetry.metrics
         async with self._reloading:
-            if not self.ready:
-                return
             files = Files(self._path.parent)
-            try:
-                self._apply(await asyncio.to_thread(self._prepare, files))
-            except ConfigError as error:
-                self._reload_failure = str(error)
-                self._log.write("error", "reload_failed", mistakes=list(error.mistakes[:20]))
+            if mistakes := await self._load(files):
                 # The last good config goes on, and its secrets must still be renewed.
-                with suppress(ConfigError):
-                    self._apply(await asyncio.to_thread(self._prepare, files, self._source))
-            else:
-                self._reload_failure = None
+                renewed = not await self._load(files, self._source)
+                self._log.write("error", "reload_failed", mistakes=mistakes, secrets_read=renewed)
+            elif self.ready:
                 self._log.write("info", "reloaded")
-            finally:
-                self._files = files
-            metrics.reloads.labels("failed" if self._reload_failure else "ok").inc()
-            metrics.reload_ok.set(not self._reload_failure)
+            else:
+                return
+            self._files, self._reload_failure = files, "\n".join(mistakes) or None
+            metrics.reloads.labels("failed" if mistakes else "ok").inc()
+            metrics.reload_ok.set(not mistakes)
 
     async def stop(self) -> None:
         settings, loop = self.runtime.config.shutdown, asyncio.get_running_loop()
         deadline = loop.time() + settings.grace
         self.ready = False
+        self._watcher.cancel()
         self._log.write("info", "stopping")
-        async with self._reloading:
-            self._watcher.cancel()
         await asyncio.sleep(min(settings.delay, settings.grace))
         for role in _DRAIN_ORDER:
-            ending = [each for (name, _), each in self.listeners.items() if name == role]
-            await asyncio.gather(*(listener.drain(deadline) for listener in ending))
+            ending = [*self.listeners.values(), *self._moved]
+            await asyncio.gather(*(each.drain(deadline) for each in ending if each.name == role))
         self.runtime.close()
-        self._log.write("info", "stopped")
+        self._log.write("info", "stopped", grace_used_up=loop.time() >= deadline)
+
+    async def _load(self, files: Files, source: bytes | None = None) -> list[str]:
+        """Put the file, or `source`, in force. Returns the mistakes that kept it out."""
+        try:
+            plan = await asyncio.to_thread(self._prepare, files, source)
+            if self.ready:
+                self._apply(plan)
+        except ConfigError as error:
+            return list(error.mistakes[:20])
+        except Exception as error:
+            self._log.crash(error)
+            return [f"{self._path}: loading it failed: see the log's internal_error line"]
+        return []
 
     def _prepare(self, files: Files, source: bytes | None = None) -> _Plan:
         loaded = load(self._path, files, source)
-        if b"https:" in loaded.source:
-            system_tls()  # Reading the system's CAs on first use would stall the loop.
+        _warm_up(loaded.config)
         outbound = loaded.config.outbound
         if not (outbound and outbound.intercept):
             return _Plan(loaded, {})
@@ -116,13 +122,12 @@ class App:
         places = _places(config)
         sockets = self._bind([place for place in places if place not in self.listeners])
         self.runtime.configure(config)
+        roles = self._roles(plan)
         self._source = plan.loaded.source
         for place in self.listeners.keys() - places:
-            deadline = asyncio.get_running_loop().time() + config.shutdown.grace
-            shared.start(self.listeners.pop(place).drain(deadline))
+            self._retire(self.listeners.pop(place), config.shutdown.grace)
         for (name, address), sock in sockets.items():
             self.listeners[name, address] = Listener(name, sock, self.runtime.telemetry)
-        roles = self._roles(plan)
         for (name, address), listener in self.listeners.items():
             section = getattr(config, name)
             listener.role, listener.limits = roles[name], config.limits
@@ -130,6 +135,12 @@ class App:
             redirected = address != section.listen
             listener.opener = roles[name].interceptor.open_redirected if redirected else None  # type: ignore[attr-defined]
         self._keep_keys_fresh()
+
+    def _retire(self, listener: Listener, grace: float) -> None:
+        """It is remembered while it drains, so that a SIGTERM waits for it too."""
+        self._moved.add(listener)
+        draining = shared.start(listener.drain(asyncio.get_running_loop().time() + grace))
+        draining.add_done_callback(lambda _: self._moved.remove(listener))
 
     def _bind(self, places: list[_Place]) -> dict[_Place, socket.socket]:
         sockets = {}
@@ -139,6 +150,8 @@ class App:
                     sockets[name, address] = on_failure.enter_context(bind(address))
                 except OSError as error:
                     reason = os.strerror(error.errno or 0)
+                    if any(each.address.port == address.port for each in self.listeners.values()):
+                        reason += "; the gateway itself holds that port, so restart it"
                     message = f"{self._path}: {name}: cannot listen on {address}: {reason}"
                     raise ConfigError([message]) from None
             on_failure.pop_all()
@@ -147,9 +160,11 @@ class App:
     def _roles(self, plan: _Plan) -> dict[str, Role]:
         """Each role is imported only if it runs, to save memory."""
         config, runtime = plan.loaded.config, self.runtime
-        roles: dict[str, Role] = {
-            "admin": AdminRole(runtime.telemetry.metrics, lambda: self.ready, self.status)
-        }
+        roles: dict[str, Role] = {}
+        if config.admin:
+            from gateway.admin.role import AdminRole
+
+            roles["admin"] = AdminRole(runtime.telemetry.metrics, lambda: self.ready, self.status)
         if config.outbound:
             from gateway.outbound.role import OutboundRole
 
@@ -172,8 +187,9 @@ class App:
         """Contents are compared, so that a swapped symlink is seen like any other change."""
         while True:
             await asyncio.sleep(_TICK)
-            self._keep_keys_fresh()
             try:
+                self._keep_keys_fresh()
+                self.runtime.memory.sweep(int(self.runtime.clock()))
                 files = self._files
                 if (found := await asyncio.to_thread(files.look_again)) != files.seen:
                     await asyncio.sleep(_SETTLE)  # Half of a file may be a valid, laxer config.
@@ -187,6 +203,7 @@ class App:
         return {
             "version": __version__,
             "time": runtime.clock(),
+            "ready": self.ready,
             "reload_failure": self._reload_failure,
             "listeners": [
                 {
@@ -199,9 +216,27 @@ class App:
             "routes": status.routes(runtime.config),
             "servers": [server.health() for server in runtime.servers.values()],
             "caches": list(status.caches(runtime.caches, runtime.telemetry.metrics)),
-            "replay_entries": len(runtime.memory),
+            "replay": {
+                "shared": bool(runtime.config.replay_store.redis),
+                "entries": len(runtime.memory),
+                "limit": runtime.memory.capacity,
+            },
             "exchanges": [trail.summary() for trail in runtime.telemetry.recent],
         }
+
+
+def _warm_up(config: Config) -> None:
+    """What would stall the loop on first use: imports, and reading the system's CAs."""
+    for name in _DRAIN_ORDER:
+        if getattr(config, name):
+            import_module(f"gateway.{name}.role")
+    if config.replay_store.redis:
+        import_module("gateway.replay.redis")
+    routes = [r for section in (config.outbound, config.inbound) if section for r in section.routes]
+    urls = [route.upstream or "" for route in routes if not route.tls]
+    urls += [server.issuer for server in config.servers.values() if not server.tls]
+    if any(url.startswith("https:") for url in urls):
+        system_tls()
 
 
 def _places(config: Config) -> list[_Place]:

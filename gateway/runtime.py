@@ -77,9 +77,10 @@ class Runtime:
     def _server(self, name: str) -> Server:
         settings, limits = self.config.servers[name], self.config.limits
         server = self.keep(
-            f"server {name} {settings.model_dump_json()} {limits.model_dump_json()}",
+            f"server {name} {settings.model_dump_json()} {limits.stale_keys}",
             lambda: Server(name, settings, limits, self.pool, self.telemetry),
         )
+        server.limits = limits  # New limits must not cost the keys of an issuer that is down.
         server.use(settings)
         return server
 

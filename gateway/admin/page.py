@@ -5,9 +5,12 @@ from datetime import UTC, datetime
 from html import escape
 from importlib.resources import files
 
+from gateway.errors import Code
 from gateway.oauth.values import JsonObject
+from gateway.telemetry.log import scrub
 
 _MAX_ROUTES = 200
+_STYLE = files(__package__).joinpath("page.css").read_text()
 
 
 class _Html(str):
@@ -17,7 +20,7 @@ class _Html(str):
 def _tag(name: str, *children: object, **attributes: str) -> _Html:
     written = "".join(f' {key.rstrip("_")}="{escape(value)}"' for key, value in attributes.items())
     inner = "".join(
-        c if isinstance(c, _Html) else escape(str(c)) for c in children if c is not None
+        c if isinstance(c, _Html) else escape(scrub(str(c))) for c in children if c is not None
     )
     return _Html(f"<{name}{written}>{inner}</{name}>")
 
@@ -30,7 +33,7 @@ def _table(title: str, heads: str, rows: Iterable[Iterable[object]]) -> _Html:
 
 
 def _badge(text: str) -> _Html:
-    kind = "good" if text == "ok" else "quiet" if text == "unused" else "bad"
+    kind = "good" if text in ("ok", "ready") else "quiet" if text == "unused" else "bad"
     return _tag("span", text, class_=f"badge {kind}")
 
 
@@ -40,41 +43,44 @@ def _time(seconds: float) -> str:
 
 def _hop(hop: JsonObject, total: float) -> _Html:
     left, width = (100 * hop[name] / total for name in ("start", "seconds"))
-    place = f"margin-left:{left:.1f}%;width:{width:.1f}%"
+    bar = _tag("i", style=f"margin-left:{left:.1f}%;width:{width:.1f}%")
     return _tag(
         "div",
-        _tag("span", f"{hop['step']} at {hop['server']}", " + DPoP" if hop["dpop"] else None),
-        _tag(
-            "span", _tag("i", class_="bad" if hop["error"] else "good", style=place), class_="track"
-        ),
         _tag(
             "span",
-            f"{hop['status'] or 'no answer'} · {hop['seconds'] * 1000:.1f} ms",
-            class_="quiet",
+            _tag("b", hop["step"]),
+            f" at {hop['server']}",
+            _tag("small", "DPoP") if hop["dpop"] else None,
         ),
+        _tag("span", bar, class_=f"track {'bad' if hop['error'] else 'good'}"),
+        _tag("span", hop["status"] or "none", class_="number"),
+        _tag("span", f"{hop['seconds'] * 1000:.1f} ms", class_="number quiet"),
         _tag("span", hop["error"], class_="error") if hop["error"] else None,
         class_="hop",
     )
 
 
 def _exchange(trail: JsonObject) -> list[object]:
-    hops = [_hop(hop, trail["seconds"] or 1) for hop in trail["hops"]]
+    story = [_hop(hop, trail["seconds"] or 1) for hop in trail["hops"]]
     detail = trail["detail"]
     if detail and not any(hop["error"] and hop["error"] in detail for hop in trail["hops"]):
-        hops.append(_tag("div", detail, class_="error"))
+        story.append(_tag("div", detail, class_="error"))
+    # The token service's outcomes are OAuth's errors, whose descriptions say what to do.
+    if code := Code.__members__.get(trail["outcome"]):
+        story.append(_tag("div", code.fix.replace("`", ""), class_="fix"))
     return [
-        _time(trail["time"]),
-        f"{trail['role']} / {trail['route']}",
-        (trail["subject"] or "")[:80],
+        _tag("span", _time(trail["time"]), class_="quiet"),
+        _tag("span", _tag("b", trail["route"]), _tag("small", trail["role"])),
+        _tag("span", scrub(trail["subject"] or "")[:80], class_="subject"),
         _badge(trail["outcome"]),
-        _tag("div", *hops, class_="hops"),
+        _tag("div", *story, class_="hops"),
     ]
 
 
 def _server(server: JsonObject) -> list[object]:
     age, pause = server["key_set_age"], server["backing_off"]
     return [
-        server["name"],
+        _tag("b", server["name"]),
         server["issuer"],
         _badge(server["state"]),
         "" if age is None else f"{age:.0f} s old",
@@ -84,35 +90,62 @@ def _server(server: JsonObject) -> list[object]:
     ]
 
 
-def _cache(cache: JsonObject) -> list[object]:
-    hits, misses = cache["hits"], cache["misses"]
-    rate = f"{hits / (hits + misses):.0%} of {hits + misses:.0f}" if hits + misses else ""
-    return [cache["name"], f"{cache['entries']} of {cache['limit']}", rate]
+def _held(store: JsonObject) -> str:
+    return f"{store['entries']:,} of {store['limit']:,}"
+
+
+def _caches(status: JsonObject) -> Iterable[list[object]]:
+    for cache in status["caches"]:
+        lookups = cache["hits"] + cache["misses"]
+        rate = f"{cache['hits'] / lookups:.0%} of {lookups:,.0f}" if lookups else ""
+        yield [cache["name"].replace("_", " "), _held(cache), rate]
+    yield [
+        "replay store",
+        "in Redis" if status["replay"]["shared"] else _held(status["replay"]),
+        "",
+    ]
+
+
+def _header(status: JsonObject) -> _Html:
+    listeners = (
+        _tag("span", f"{each['role']} ", _tag("b", each["address"])) for each in status["listeners"]
+    )
+    return _tag(
+        "header",
+        _tag("h1", "chaingate", _tag("small", status["version"])),
+        _badge("ready" if status["ready"] else "stopping"),
+        _tag("p", *listeners, _tag("span", f"{_time(status['time'])} UTC"), class_="quiet"),
+    )
+
+
+def _reload_failure(mistakes: str) -> _Html:
+    title = _tag("h2", "The config has mistakes, so the last good one is running")
+    return _tag("section", title, _tag("pre", mistakes), class_="alarm")
 
 
 def render(status: JsonObject) -> str:
     routes = [list(route.values()) for route in status["routes"]]
     more = f" (the first {_MAX_ROUTES} of {len(routes)})" if len(routes) > _MAX_ROUTES else ""
-    listening = ", ".join(f"{each['role']} on {each['address']}" for each in status["listeners"])
-    failure = status["reload_failure"]
     body = _tag(
         "body",
-        _tag("h1", "chaingate ", _tag("small", status["version"], class_="quiet")),
-        _tag("p", f"{listening} · {_time(status['time'])} UTC", class_="quiet"),
-        failure and _tag("pre", "The last good config is running.\n", failure, class_="error"),
+        _header(status),
+        status["reload_failure"] and _reload_failure(status["reload_failure"]),
         _table("Servers", "Name,Issuer,Health,Keys,", map(_server, status["servers"])),
+        _tag(
+            "div",
+            _table(f"Routes{more}", "Role,Name,Match,Identity,Upstream", routes[:_MAX_ROUTES]),
+            _table("Caches", "Name,Entries,Hits", _caches(status)),
+            class_="pair",
+        ),
         _table(
             "Latest exchanges",
             "Time,Route,Subject,Outcome,Hops",
             map(_exchange, reversed(status["exchanges"])),
         ),
-        _table(f"Routes{more}", "Role,Name,Match,Identity,Upstream", routes[:_MAX_ROUTES]),
-        _table("Caches", "Name,Entries,Hits", map(_cache, status["caches"])),
     )
-    style = _tag("style", _Html(files(__package__).joinpath("page.css").read_text()))
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>chaingate</title>'
         '<meta name="viewport" content="width=device-width">'
-        '<meta http-equiv="refresh" content="10">'
-        f"{style}{body}</html>"
+        '<meta http-equiv="refresh" content="10"><link rel="icon" href="data:,">'
+        f"<style>{_STYLE}</style>{body}</html>"
     )

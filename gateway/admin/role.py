@@ -14,16 +14,28 @@ from gateway.proxy.message import NO_STORE, Reply
 from gateway.proxy.problem import problem
 from gateway.telemetry.metrics import Metrics
 
+_PATHS = ("/", "/livez", "/readyz", "/metrics")
+_RELAYED = ("Forwarded", "X-Forwarded-For", "Via")
 _TEXT = [(b"Content-Type", b"text/plain; charset=utf-8"), NO_STORE]
 _PAGE = [
     (b"Content-Type", b"text/html; charset=utf-8"),
     (
         b"Content-Security-Policy",
-        b"default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'",
+        b"default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'",
     ),
     (b"X-Content-Type-Options", b"nosniff"),
     NO_STORE,
 ]
+
+
+def _is_local(call: Call) -> bool:
+    return (
+        # Not all of loopback: a mesh's sidecar hands on strangers' calls from 127.0.0.6.
+        call.peer in ("127.0.0.1", "::1")
+        and not any(name in call.headers for name in _RELAYED)
+        # This keeps out web pages whose own name has been pointed at 127.0.0.1.
+        and is_loopback(call.host.strip("[]"))
+    )
 
 
 class AdminRole:
@@ -36,12 +48,7 @@ class AdminRole:
         self._one_scrape = asyncio.Lock()
 
     async def handle(self, call: Call) -> Reply:
-        if call.method not in ("GET", "HEAD") or call.path not in (
-            "/",
-            "/livez",
-            "/readyz",
-            "/metrics",
-        ):
+        if call.method not in ("GET", "HEAD") or call.path not in _PATHS:
             raise Fault(Code.no_route, "the admin listener has /livez, /readyz, /metrics and /")
         call.route = call.path[1:] or "status"
         if call.path == "/metrics":
@@ -51,8 +58,7 @@ class AdminRole:
                 text = await asyncio.to_thread(generate_latest, self._metrics.registry)
             return Reply(200, [(b"Content-Type", CONTENT_TYPE_PLAIN_0_0_4.encode())], text)
         if call.path == "/":
-            # The Host keeps out web pages whose own name has been pointed at 127.0.0.1.
-            if not (is_loopback(call.peer) and is_loopback(call.host.strip("[]"))):
+            if not _is_local(call):
                 return Reply(
                     403, _TEXT, b"The status page is for localhost: use kubectl port-forward.\n"
                 )
@@ -77,4 +83,5 @@ class AdminRole:
             metrics.cache_entries.labels(cache["name"]).set(cache["entries"])
         for listener in status["listeners"]:
             metrics.connections.labels(listener["role"]).inc(listener["connections"])
-        metrics.replay_entries.set(status["replay_entries"])
+        metrics.replay_entries.set(status["replay"]["entries"])
+        metrics.replay_capacity.set(status["replay"]["limit"])

@@ -17,6 +17,7 @@ from gateway.app import App
 from gateway.cli import config_option
 from gateway.runtime import Runtime
 from gateway.servers import shared
+from gateway.telemetry import Telemetry
 from gateway.telemetry.log import LibraryHandler, Log, Writer
 
 
@@ -30,7 +31,7 @@ def command(path: Path) -> None:
     logging.basicConfig(handlers=[LibraryHandler(runtime.telemetry.log)])
     logging.captureWarnings(True)
     _allow_many_files()
-    _start_spans(runtime)
+    _start_spans(runtime.telemetry)
     try:
         uvloop.run(_serve(App(path, runtime)))
     finally:
@@ -50,6 +51,7 @@ async def _serve(app: App) -> None:
     gc.freeze()
     gc.set_threshold(10_000)
     await stop.wait()
+    loop.remove_signal_handler(signal.SIGINT)  # A person who presses Ctrl-C again will not wait.
     await app.stop()
 
 
@@ -60,20 +62,30 @@ def _allow_many_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
-def _start_spans(runtime: Runtime) -> None:
-    endpoint = os.getenv("OTEL_EXPORTER_OTLP_ENDPOINT") or os.getenv(
-        "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT"
-    )
-    off = (
-        os.getenv("OTEL_SDK_DISABLED", "").lower() == "true"
-        or os.getenv("OTEL_TRACES_EXPORTER") == "none"
-    )
-    if not endpoint or off:
+def _start_spans(telemetry: Telemetry) -> None:
+    """Tracing that cannot start is worth a warning, and not an outage."""
+
+    def otlp(name: str) -> str | None:
+        prefix = "OTEL_EXPORTER_OTLP"
+        return os.getenv(f"{prefix}_TRACES_{name}") or os.getenv(f"{prefix}_{name}")
+
+    disabled = os.getenv("OTEL_SDK_DISABLED", "").lower() == "true"
+    if (
+        disabled
+        or not otlp("ENDPOINT")
+        or "otlp" not in (os.getenv("OTEL_TRACES_EXPORTER") or "otlp")
+    ):
         return
-    try:
-        from gateway.telemetry.spans import Spans
-    except ImportError:
-        detail = "an OTLP endpoint is set; install chaingate with its `otel` extra to send spans"
-        runtime.telemetry.log.write("warning", "no_spans", detail=detail)
+    if otlp("PROTOCOL") == "grpc":
+        detail = "spans go by http/protobuf only; name the collector's HTTP port, usually 4318"
     else:
-        runtime.telemetry.spans = Spans()
+        try:
+            from gateway.telemetry.spans import Spans
+
+            telemetry.spans = Spans()
+            return
+        except ImportError:
+            detail = "an OTLP endpoint is set; install chaingate with its `otel` extra"
+        except (ValueError, OSError) as error:
+            detail = f"an OTEL_ variable is wrong: {error}"
+    telemetry.log.write("warning", "no_spans", detail=detail)

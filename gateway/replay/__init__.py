@@ -1,4 +1,4 @@
-""" "Have I seen this id?", asked of memory or of Redis. No answer is a Fault, never a "no"."""
+"""Have I seen this id? Memory or Redis is asked. When neither can answer, that is a Fault."""
 
 from gateway.replay.store import Backend, ReplayStore
 

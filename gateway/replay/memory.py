@@ -21,7 +21,7 @@ class Memory:
 
     async def add(self, key: bytes, expires: float, now: float) -> bool:
         if int(now) != self._swept:
-            self._sweep(int(now))
+            self.sweep(int(now))
         if (short := hash(key)) in self._seen:
             return False
         if len(self._seen) >= self.capacity:
@@ -31,7 +31,7 @@ class Memory:
         self._by_second[int(expires)].append(short)
         return True
 
-    def _sweep(self, now: int) -> None:
+    def sweep(self, now: int) -> None:
         """After a quiet spell the work is spread over several calls."""
         removed = 0
         for second in [second for second in self._by_second if second < now]:

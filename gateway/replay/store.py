@@ -31,8 +31,10 @@ class ReplayStore:
     async def first_use(self, kind: str, owner: str, jti: str, expires: float) -> bool:
         """Ids are kept by owner, so that no one can use up another's."""
         key = digest(f"{kind} {len(owner)} {owner} {jti}")[:16]
+        now = self._clock()
         try:
-            fresh = await self.backend.add(key, expires, self._clock())
+            # If it has expired while its request waited, an earlier use may be forgotten by now.
+            fresh = now <= expires and await self.backend.add(key, expires, now)
         except Fault:
             self._checks.labels(kind, "unavailable").inc()
             raise

@@ -2,10 +2,10 @@
 
 import logging
 import os
+import re
 import threading
 import time
 import traceback
-from collections import deque
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
@@ -16,6 +16,21 @@ from gateway.oauth.values import JsonObject, dumps
 _RANKS = {"debug": 0, "info": 1, "warning": 2, "error": 3, "audit": 4, "access": 4}
 _MAX_FIELD = 2000
 _MAX_BACKLOG = 4 * 2**20
+_ENCODED_JSON = re.compile(r"eyJ[\w.-]{20,}")
+_BARE = re.compile(r"[\w.:/@+-]+", re.ASCII)
+
+
+def scrub(value: str) -> str:
+    """Text that is short and holds no JWT: a caller can put one in a path, a host or a claim."""
+    value = value[:_MAX_FIELD]
+    if "eyJ" not in value:
+        return value
+    return _ENCODED_JSON.sub(lambda found: "[redacted]" if "." in found[0] else found[0], value)
+
+
+def _begin(level: str, event: str) -> JsonObject:
+    now = datetime.now(UTC).isoformat(timespec="milliseconds")
+    return {"time": now, "level": level, "event": event}
 
 
 class Log:
@@ -26,11 +41,10 @@ class Log:
 
     def write(self, level: str, event: str, **fields: Any) -> None:
         if _RANKS[level] >= _RANKS[self.level]:
-            now = datetime.now(UTC).isoformat(timespec="milliseconds")
-            line = {"time": now, "level": level, "event": event}
+            line = _begin(level, event)
             for name, value in fields.items():
                 if value is not None:
-                    line[name] = value[:_MAX_FIELD] if isinstance(value, str) else value
+                    line[name] = scrub(value) if isinstance(value, str) else value
             self._sink(line)
 
     def crash(self, error: BaseException, **fields: Any) -> None:
@@ -59,47 +73,62 @@ class Writer:
     """Writes from a thread. When the reader falls behind, lines are dropped and counted."""
 
     def __init__(self, descriptor: int) -> None:
-        self.on_drop: Callable[[], None] = lambda: None
+        self.on_drop: Callable[[int], None] = lambda _: None
         self._descriptor = descriptor
         self._format = _for_people if os.isatty(descriptor) else dumps
-        self._lines: deque[str] = deque()
-        self._queued = self._written = 0
+        self._lock = threading.Lock()  # Libraries log from threads of their own.
+        self._lines: list[str] = []
+        self._backlog = self._dropped = 0
         self._wake = threading.Event()
         threading.Thread(target=self._run, name="log", daemon=True).start()
 
     def __call__(self, line: JsonObject) -> None:
-        if self._queued - self._written > _MAX_BACKLOG:
-            self.on_drop()
-            return
-        written = self._format(line) + "\n"
-        self._queued += len(written)
-        self._lines.append(written)
-        if not self._wake.is_set():
-            self._wake.set()
+        with self._lock:
+            if self._backlog > _MAX_BACKLOG:
+                self._dropped += 1
+                self.on_drop(1)
+            else:
+                self._queue(line)
 
     def flush(self, timeout: float = 1) -> None:
         deadline = time.monotonic() + timeout
-        while self._written < self._queued and time.monotonic() < deadline:
+        while self._backlog and time.monotonic() < deadline:
             time.sleep(0.005)
+
+    def _queue(self, line: JsonObject) -> None:
+        self._lines.append(written := self._format(line) + "\n")
+        self._backlog += len(written)
+        if not self._wake.is_set():
+            self._wake.set()
 
     def _run(self) -> None:
         while self._wake.wait():
-            self._wake.clear()
-            batch = "".join([self._lines.popleft() for _ in range(len(self._lines))])
-            rest = memoryview(batch.encode())
-            while rest:
-                try:
-                    rest = rest[os.write(self._descriptor, rest) :]
-                except BlockingIOError:
-                    time.sleep(0.05)
-                except OSError:
-                    self.on_drop()
-                    break
-            self._written += len(batch)
+            with self._lock:
+                self._wake.clear()
+                batch, self._lines = "".join(self._lines), []
+            self._write(memoryview(batch.encode()))
+            with self._lock:
+                self._backlog -= len(batch)
+                if self._dropped:  # A gap in the audit log must show in the log itself.
+                    self._queue(_begin("warning", "lines_dropped") | {"count": self._dropped})
+                    self._dropped = 0
             time.sleep(0.02)  # Lets lines gather, so that a busy gateway switches threads seldom.
+
+    def _write(self, rest: memoryview) -> None:
+        while rest:
+            try:
+                rest = rest[os.write(self._descriptor, rest) :]
+            except BlockingIOError:
+                time.sleep(0.05)
+            except OSError:
+                self.on_drop(bytes(rest).count(b"\n"))
+                return
 
 
 def _for_people(line: JsonObject) -> str:
     # As JSON, text from outside cannot carry a line break or a terminal's escape.
-    fields = " ".join(f"{name}={dumps(value)}" for name, value in list(line.items())[3:])
-    return f"{line['time'][11:23]} {line['level']:7} {line['event']} {fields}"
+    fields = (
+        f" {name}={value if isinstance(value, str) and _BARE.fullmatch(value) else dumps(value)}"
+        for name, value in list(line.items())[3:]
+    )
+    return f"{line['time'][11:23]} {line['level']:7} {line['event']}{''.join(fields)}"

@@ -1,6 +1,9 @@
 """Every metric. Each label's value comes from the config or the code, never from a caller."""
 
-from collections.abc import Callable
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any
 
 from prometheus_client import (
@@ -8,12 +11,56 @@ from prometheus_client import (
     Counter,
     Gauge,
     Histogram,
+    Metric,
     ProcessCollector,
     disable_created_metrics,
 )
+from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily
+from prometheus_client.registry import Collector
 
-_BUCKETS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
-_Observers = tuple[Callable[[], None], Callable[[float], None]]
+from gateway import __version__
+
+_BUCKETS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0)
+_BOUNDS = (*map(str, _BUCKETS), "+Inf")
+
+
+def _no_requests() -> list[float]:
+    """A count for each bucket, and last the sum of the seconds."""
+    return [0] * (len(_BOUNDS) + 1)
+
+
+class _Requests(Collector):
+    """Counted in plain lists: the library's labels and locks are dear on every request."""
+
+    def __init__(self) -> None:
+        self._rows: dict[tuple[str, str, int], list[float]] = defaultdict(_no_requests)
+
+    def count(self, role: str, route: str, status: int, seconds: float) -> None:
+        row = self._rows[role, route, status if status < 600 else 0]
+        row[bisect_left(_BUCKETS, seconds)] += 1
+        row[-1] += seconds
+
+    def collect(self) -> Iterator[Metric]:
+        """It runs in a thread, so it works on copies."""
+        requests = CounterMetricFamily(
+            "chaingate_requests",
+            "Requests by status; 499 if the caller left first",
+            labels=("role", "route", "code"),
+        )
+        routes: dict[tuple[str, str], list[float]] = defaultdict(_no_requests)
+        for (role, route, status), live in self._rows.copy().items():
+            row = live.copy()
+            requests.add_metric((role, route, str(status or "other")), sum(row[:-1]))
+            routes[role, route] = [a + b for a, b in zip(routes[role, route], row, strict=True)]
+        yield requests
+        latency = HistogramMetricFamily(
+            "chaingate_request_duration_seconds",
+            "From a request's head to its answer's",
+            labels=("role", "route"),
+        )
+        for labels, (*counts, seconds) in routes.items():
+            latency.add_metric(labels, list(zip(_BOUNDS, accumulate(counts), strict=True)), seconds)
+        yield latency
 
 
 class Metrics:
@@ -32,12 +79,9 @@ class Metrics:
         def histogram(name: str, meaning: str, *labels: str) -> Histogram:
             return Histogram(name, meaning, labels, buckets=_BUCKETS, **common)
 
-        self._requests = counter(
-            "requests", "Requests by status; 499 if the caller left first", "role", "route", "code"
-        )
-        self._latency = histogram(
-            "request_duration_seconds", "From a request's head to its answer's", "role", "route"
-        )
+        requests = _Requests()
+        self.registry.register(requests)
+        self.request = requests.count
         self.errors = counter(
             "errors", "The gateway's own errors and refusals", "role", "route", "error"
         )
@@ -58,19 +102,10 @@ class Metrics:
         self.reload_ok = gauge("config_last_reload_successful", "0 while the config is bad")
         self.replay_checks = counter("replay_checks", "Ids offered to the store", "kind", "outcome")
         self.replay_entries = gauge("replay_entries", "Ids in the store in memory")
+        self.replay_capacity = gauge("replay_capacity", "Ids that the store in memory can hold")
         self.connections = gauge("connections", "Open connections of callers", "role")
         self.log_dropped = counter("log_lines_dropped", "Lines lost to a slow log reader")
+        gauge("build_info", "Always 1", "version").labels(__version__).set(1)
         self.reload_ok.set(1)
         for outcome in ("ok", "failed"):
             self.reloads.labels(outcome)
-        self._observers: dict[tuple[str, str, int], _Observers] = {}
-
-    def request(self, role: str, route: str, status: int, seconds: float) -> None:
-        # Looking labels up in the library costs more than counting.
-        if (observers := self._observers.get((role, route, status))) is None:
-            observers = self._observers[role, route, status] = (
-                self._requests.labels(role, route, status if status < 600 else "other").inc,
-                self._latency.labels(role, route).observe,
-            )
-        observers[0]()
-        observers[1](seconds)

@@ -12,7 +12,14 @@ from gateway.oauth.tokens import scopes
 from gateway.oauth.values import JsonObject, text
 from gateway.telemetry import Telemetry
 
-_TRACEPARENT = re.compile(r"[0-9a-f]{2}-[0-9a-f]{32}-[0-9a-f]{16}-[0-9a-f]{2}")
+# Trace Context, 3.2.2: version ff and ids of zeros are invalid.
+_TRACEPARENT = re.compile(
+    r"(?!ff)[0-9a-f]{2}-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}"
+)
+
+
+def trace_id(traceparent: str | None) -> str | None:
+    return traceparent[3:35] if traceparent and _TRACEPARENT.fullmatch(traceparent) else None
 
 
 @dataclass(slots=True)
@@ -45,7 +52,7 @@ class Trail:
         self.event = event
         self.role = role
         self.route = route
-        self.traceparent = traceparent if _TRACEPARENT.fullmatch(traceparent or "") else None
+        self.traceparent = traceparent if trace_id(traceparent) else None
         self.time = telemetry.clock()
         self.hops: list[Hop] = []
         self.facts: JsonObject = {}
@@ -106,7 +113,7 @@ class Trail:
         if error:
             self.fail(error)
         self.seconds = perf_counter() - self._started
-        if self.hops or self.role == "token_service":
+        if self.event != "refusal":
             self._telemetry.recent.append(self)
         self._telemetry.log.write(
             "audit",
@@ -116,7 +123,7 @@ class Trail:
             outcome=self.outcome,
             **self.facts,
             detail=self.detail,
-            trace_id=self.traceparent and self.traceparent[3:35],
+            trace_id=trace_id(self.traceparent),
             ms=round(self.seconds * 1000, 1),
         )
 
