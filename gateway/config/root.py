@@ -1,5 +1,6 @@
 """The whole config, and its small sections."""
 
+import re
 from functools import cached_property
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
@@ -28,8 +29,10 @@ def _redis_url(value: str) -> str:
     parts = urlsplit(value)
     if parts.scheme not in ("redis", "rediss") or not parts.hostname or parts.port == 0:
         raise ValueError("expected redis://HOST:PORT/DB, or rediss:// for TLS")
-    if parts.password:
-        raise ValueError("a secret is never inline; give it in `password`")
+    if parts.password or parts.query:
+        raise ValueError("the URL takes no password or ?query; give a password in `password`")
+    if not re.fullmatch(r"/?[0-9]*", parts.path):
+        raise ValueError("the URL's path is the number of a database, such as /0")
     return value
 
 

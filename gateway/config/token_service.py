@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
 from gateway.config.files import PrivateKey, PublicKeys, Secret
 from gateway.config.routes import Listener, ProfileName
@@ -199,3 +199,21 @@ class TokenService(Listener):
     """Proofs must carry a nonce from the service."""
     insecure_http: bool = False
     """Allow an http:// issuer beyond loopback."""
+
+    @field_validator("grants_to")
+    @classmethod
+    def _one_home(cls, agreements: tuple[GrantsTo, ...], info: ValidationInfo) -> Any:
+        """At each partner, only one server's subjects may keep their bare names."""
+        transactions = info.data.get("transactions")
+        homes: dict[str, str] = {}
+        for agreement in agreements:
+            firsts = agreement.subjects_from[:1]
+            if transactions and "txn-chain" in agreement.profiles:
+                firsts += transactions.subjects_from[:1]
+            for first in firsts:
+                if (home := homes.setdefault(agreement.server, first)) != first:
+                    raise ValueError(
+                        f"subjects of `{home}` and `{first}` would share names at "
+                        f"`{agreement.server}`; begin each `subjects_from` with the same server"
+                    )
+        return agreements

@@ -1,14 +1,17 @@
 """Likely causes that can be seen from our side, whatever the server chose to say."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 
 from gateway.config.routes import OutboundRoute
 from gateway.errors import Code, Fault, Invalid
 from gateway.oauth import challenge, claims, names, tokens, urls
 from gateway.oauth.jwt import Jwt
-from gateway.oauth.values import JsonObject, number, shown, strings
+from gateway.oauth.metadata import server_urls
+from gateway.oauth.values import JsonObject, shown, strings
 from gateway.runtime import Runtime
-from gateway.telemetry.trail import Hop
+from gateway.servers.server import Server
 
 
 def of_subject(subject: Jwt, kind: str, route: OutboundRoute, runtime: Runtime) -> Iterator[str]:
@@ -31,11 +34,28 @@ def of_subject(subject: Jwt, kind: str, route: OutboundRoute, runtime: Runtime) 
         )
 
 
-def of_clocks(hops: Sequence[Hop], runtime: Runtime) -> Iterator[str]:
-    for hop in hops:
-        issued = number((hop.claims or {}).get("iat"))
-        if issued and abs(skew := issued - runtime.clock()) > runtime.config.limits.clock_leeway:
-            yield f"The clock of {hop.server} is {skew:+.0f} s from this machine's."
+async def clock_skew(server: Server) -> float | None:
+    """How far the server's `Date` is ahead of our clock, if it sends one."""
+    settings = server.settings
+    url = settings.token_endpoint or settings.jwks_uri or settings.introspection_endpoint
+    url = settings.metadata_url or url or server_urls(server.issuer)[0]
+    async with server.fetcher.deadline(url):
+        answer = await server.fetcher.get(url)
+    try:
+        return parsedate_to_datetime(answer.header(b"date")).timestamp() + 0.5 - server.clock()
+    except ValueError:
+        return None
+
+
+async def of_clocks(runtime: Runtime) -> list[str]:
+    """Of the servers that have answered."""
+    causes = []
+    for server in runtime.servers.values():
+        with suppress(Fault):
+            skew = server.token.used and await clock_skew(server)
+            if skew and abs(skew) > server.limits.clock_leeway:
+                causes.append(f"The clock of {server.name} is {skew:+.0f} s from this machine's.")
+    return causes
 
 
 def of_claims(fault: Fault, subject: JsonObject, grant: JsonObject, local: str) -> Iterator[str]:

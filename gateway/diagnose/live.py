@@ -5,18 +5,18 @@ Metadata that contradicts the config is a failure. Metadata that is silent is a 
 
 import asyncio
 from collections.abc import AsyncIterator, Collection, Iterator
-from email.utils import parsedate_to_datetime
 from typing import Literal, NamedTuple
 
 from gateway.config import Config
 from gateway.config.routes import Inbound, OutboundRoute
 from gateway.diagnose import runtime_for
+from gateway.diagnose.hints import clock_skew
 from gateway.diagnose.needs import Needs, needs_of
 from gateway.errors import Code, Fault
 from gateway.inbound.guard import Guard
 from gateway.inbound.resources import Resources
 from gateway.oauth import names, urls
-from gateway.oauth.metadata import ServerMetadata, server_urls
+from gateway.oauth.metadata import ServerMetadata
 from gateway.oauth.tokens import mismatch
 from gateway.oauth.values import shown
 from gateway.outbound.resource import Resource
@@ -81,9 +81,7 @@ async def _server(server: Server, needs: Needs, runtime: Runtime) -> AsyncIterat
     if metadata.members:
         yield "ok", f"it is reachable, and its issuer is {server.issuer}"
     if endpoints:
-        described_at = settings.metadata_url or server_urls(server.issuer)[0]
-        url = described_at if metadata.members else server.url(endpoints[0], metadata)
-        yield await _clock(server, url)
+        yield await _clock(server)
     if needs.keys:
         count = len((await server.keys()).keys)
         yield ("ok" if count else "fail"), f"its key set has {count} usable signature keys"
@@ -121,14 +119,10 @@ def _capabilities(server: Server, needs: Needs, metadata: ServerMetadata) -> Ite
             )
 
 
-async def _clock(server: Server, url: str) -> _Said:
-    async with server.fetcher.deadline(url):
-        answer = await server.fetcher.get(url)
-    try:
-        skew = parsedate_to_datetime(answer.header(b"date")).timestamp() + 0.5 - server.clock()
-    except ValueError:
+async def _clock(server: Server) -> _Said:
+    if (skew := await clock_skew(server)) is None:
         return "note", "it sends no Date, so its clock cannot be compared"
-    if abs(skew) > server.limits.clock_leeway + 1:
+    if abs(skew) > server.limits.clock_leeway:
         return "fail", f"its clock is {skew:+.0f} s from this machine's. Synchronise them."
     return "ok", f"its clock is within {max(abs(skew), 1):.0f} s of this machine's"
 

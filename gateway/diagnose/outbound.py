@@ -17,6 +17,7 @@ from gateway.proxy.call import Call
 from gateway.proxy.dialer import Origin
 from gateway.proxy.listener import Listener, bind
 from gateway.proxy.message import Reply, Request, raw, serialise
+from gateway.proxy.pool import Pool
 from gateway.runtime import Runtime
 
 _ENVELOPE = ("iss", "aud", "exp", "iat", "nbf", "jti")
@@ -52,7 +53,10 @@ async def trace(
                 await partner.authorize(request)
         except Fault as fault:
             role.fault = fault
-        return _report(route, source.type, token or "", call, role.fault, runtime)
+        report = _report(route, source.type, token or "", call, role.fault, runtime)
+        if report["failure"]:
+            report["failure"]["causes"] += await hints.of_clocks(runtime)
+        return report
 
 
 async def _call(
@@ -64,7 +68,8 @@ async def _call(
     head = serialise(raw(f"{request.method} {request.target} HTTP/1.1"), request.fields)
     began, patience = perf_counter(), 3 * route.timeout
     try:
-        response = await runtime.pool.send(Origin(*listener.address, None), head, None, patience, 1)
+        # A pool of its own: the listener takes a connection from the runtime's for a loop.
+        response = await Pool().send(Origin(*listener.address, None), head, None, patience, 1)
         response.close()
     finally:
         await listener.drain(0)
@@ -106,7 +111,7 @@ def _report(
         "call": call,
         "failure": None,
     }
-    causes = list(dict.fromkeys(hints.of_clocks(hops, runtime)))
+    causes: list[str] = []
     if fault:
         if subject and fault.code in (Code.subject_rejected, Code.exchange_refused):
             causes += hints.of_subject(subject, kind, route, runtime)

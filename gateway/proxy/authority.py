@@ -3,6 +3,7 @@
 import os
 import ssl
 from collections.abc import Collection
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address, ip_network
 from pathlib import Path
@@ -10,6 +11,7 @@ from tempfile import NamedTemporaryFile
 from typing import Any
 
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
@@ -17,6 +19,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from gateway.config.routes import Intercept
 
 _PEM = serialization.Encoding.PEM
+_SERVERS_ONLY = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH])
 _USAGES = (
     "digital_signature",
     "content_commitment",
@@ -33,6 +36,8 @@ _USAGES = (
 def contexts(settings: Intercept, base: Path, hosts: Collection[str]) -> dict[str, ssl.SSLContext]:
     """Publish the CA, and make each host's TLS settings. It reads and writes files."""
     key_dir, trust_dir = base / settings.key_dir, base / settings.trust_dir
+    if key_dir.resolve().is_relative_to(trust_dir.resolve()):
+        raise ValueError("the workload reads `trust_dir`; put `key_dir` outside it")
     key = _key(key_dir / "ca.key")
     # The name follows from the key, so a workload that read an earlier ca.pem still trusts us.
     identifier = x509.SubjectKeyIdentifier.from_public_key(key.public_key())
@@ -41,6 +46,7 @@ def contexts(settings: Intercept, base: Path, hosts: Collection[str]) -> dict[st
         _certificate(name, name, key)
         .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
         .add_extension(_usage("key_cert_sign", "crl_sign"), critical=True)
+        .add_extension(_SERVERS_ONLY, critical=False)
         .add_extension(_constraints(hosts), critical=True)
         .add_extension(identifier, critical=False)
         .sign(key, hashes.SHA256())
@@ -56,10 +62,11 @@ def contexts(settings: Intercept, base: Path, hosts: Collection[str]) -> dict[st
 def _key(path: Path) -> ec.EllipticCurvePrivateKey:
     if not path.exists():
         _write(path, _private_pem(ec.generate_private_key(ec.SECP256R1())), 0o600)
-    key = serialization.load_pem_private_key(path.read_bytes(), None)
-    if not isinstance(key, ec.EllipticCurvePrivateKey):
-        raise ValueError(f"{path} is not an EC key")
-    return key
+    with suppress(ValueError, TypeError, UnsupportedAlgorithm):
+        key = serialization.load_pem_private_key(path.read_bytes(), None)
+        if isinstance(key, ec.EllipticCurvePrivateKey):
+            return key
+    raise ValueError(f"{path} is not an unencrypted EC key; remove it to have a new CA made")
 
 
 def _private_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
@@ -124,7 +131,7 @@ def _context(
         _certificate(_name("chaingate intercept"), issuer, key)
         .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
         .add_extension(_usage("digital_signature"), critical=True)
-        .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
+        .add_extension(_SERVERS_ONLY, critical=False)
         .add_extension(
             x509.SubjectAlternativeName([_general_name(host, ip_address)]), critical=False
         )

@@ -47,10 +47,11 @@ class Body:
         self._budget, self._room, self._taken = budget, limit, self.length or 0
 
     def release(self) -> None:
+        """It will not be sent again. An upload that is under way goes on."""
         if self._budget:
             self._budget.used -= self._taken
         self._budget, self._kept, self._taken = None, [], 0
-        self.replayable = self.whole is not None
+        self.whole, self.replayable = None, False
 
     async def chunks(self, idle_timeout: float) -> AsyncIterator[bytes]:
         """From the start: what was kept, then the rest as it comes."""

@@ -62,9 +62,9 @@ class Call(Request):
 
     def check(self) -> None:
         """Refuse what the parser lets through and two servers might read differently."""
-        self.locate()
         headers = self.headers
         if self.version != HttpVersion11 and self.version != HttpVersion10:
+            self.keep_alive = False
             raise Fault(Code.bad_request, "only HTTP/1.1 and HTTP/1.0 are spoken here")
         if "Transfer-Encoding" in headers:
             codings = [coding.lower() for coding in headers.getall("Transfer-Encoding")]
@@ -77,9 +77,15 @@ class Call(Request):
                 raise Fault(Code.bad_request, "the only transfer coding is HTTP/1.1's chunked")
             self.body = Body(self._stream, None, self._invite)
         elif (length := headers.get("Content-Length")) is not None:
-            self.body = Body(self._stream, int(length.lstrip("0") or 0), self._invite)
+            # aiohttp takes 2**64 - 1 for no body at all, and the upstream would not.
+            if len(digits := length.lstrip("0")) > 18:
+                self.keep_alive = False
+                raise Fault(Code.bad_request, "no body is that long")
+            self.body = Body(self._stream, int(digits or 0), self._invite)
+        self.locate()
         if (intercepted := self.connection.intercepted) is not None:
             self.proxied = True
+            self.port = self.port or (443 if self.connection.ssl_context else 80)
             if intercepted and (self.host != intercepted or self.method == "CONNECT"):
                 raise Fault(Code.misdirected, f"this connection is for {intercepted}")
 
@@ -103,6 +109,8 @@ class Call(Request):
         self.status, self.answered = status, perf_counter()
         if self.connection.listener.draining or not self._stream.is_eof():
             self.keep_alive = False
+        elif self.keep_alive and self.body and self.body.length is None:
+            self.keep_alive = self.connection.forget_trailers()
         if status == 101 or (status == 200 and self.method == "CONNECT"):
             pass  # The connection stops being HTTP.
         elif not self.keep_alive:

@@ -8,12 +8,11 @@ import logging
 from typing import TYPE_CHECKING, Any
 
 from aiohttp import EMPTY_PAYLOAD, StreamReader
-from aiohttp.http import RawRequestMessage
+from aiohttp.http import HttpRequestParser, RawRequestMessage
 from aiohttp.http_exceptions import LineTooLong
-from aiohttp.web_protocol import ERROR, RequestHandler
+from aiohttp.web_protocol import RequestHandler, _ErrInfo
 
 from gateway.errors import Code, Fault
-from gateway.proxy.call import Call
 from gateway.proxy.message import serialise
 from gateway.proxy.problem import problem
 
@@ -25,6 +24,8 @@ class Connection(RequestHandler):
     peer = ""
     certificate: bytes | None = None
     _head_size = 0
+    """What has come of the next head; or, in a body, since the last byte of its content."""
+    _ending = b""
     _timer: asyncio.TimerHandle | None = None
     _refused = False
 
@@ -42,7 +43,7 @@ class Connection(RequestHandler):
             access_log=None,  # type: ignore[arg-type]
             max_line_size=limits.head_size,
             max_field_size=limits.head_size,
-            lingering_time=limits.head_timeout,
+            lingering_time=0,
             read_bufsize=128 * 2**10,
             auto_decompress=False,
         )
@@ -71,31 +72,63 @@ class Connection(RequestHandler):
         self._set_timer(None)
         super().connection_lost(exc)
 
+    def eof_received(self) -> None:
+        # Closing would wait for a caller that does not read, while its upstream streams on.
+        if self._current_request:
+            self.abort()
+
     def data_received(self, data: bytes) -> None:
-        if self._refused and data:
+        if self._refused:
             return
-        parsed, in_head = self._request_count, self._last_body.is_eof()
+        parsed, body = self._request_count, self._last_body
+        in_head, content = body.is_eof(), body.total_bytes
+        self._ending = (self._ending + data[-4:])[-4:]
         super().data_received(data)
         if self._request_count != parsed:
             if self._timer:
                 self._set_timer(None)
-            message, body = self._messages[-1]
+            message, self._last_body = self._messages[-1]
             if not isinstance(message, RawRequestMessage):
-                # aiohttp queues its error behind the request whose body it broke.
-                self._refused = True
-                if not self._last_body.is_eof():
-                    self._last_body.set_exception(ValueError("malformed body"))
+                self._stop_parsing(body)
             elif self._head_size + len(data) > self._limits.head_size:
-                if any(self._too_large(queued) for queued, _ in self._messages):
-                    self._refuse(Code.head_too_large)
-            self._last_body, self._head_size = body, 0
-        elif in_head and data and not self._upgraded:
-            # aiohttp bounds each line of a head, but neither their sum nor the time they take.
+                self._refuse_large_heads()
+            self._head_size = 0
+        elif not in_head and (body.is_eof() or body.total_bytes != content):
+            self._head_size = 0
+        elif data and not (self._upgraded or self._reading_paused or self._buffer_paused):
+            # aiohttp bounds each line of a head or of trailers, but not their sum or their time.
             self._head_size += len(data)
-            if self._head_size > self._limits.head_size and not self._buffer_paused:
+            if self._head_size > self._limits.head_size:
                 self._refuse(Code.head_too_large)
-            elif not self._timer:
+            elif in_head and not self._timer:
                 self._set_timer(self._head_overdue)
+
+    def forget_trailers(self) -> bool:
+        """After a chunked request, whether another may follow.
+
+        aiohttp's parser makes the last trailer a header of the next request, which behind a
+        shared proxy is someone else's. So it is replaced, unless it has begun on that request.
+        """
+        if self._messages or self._ending != b"\r\n\r\n":
+            return False
+        self._parser = HttpRequestParser(
+            self,
+            self._loop,
+            self._read_bufsize,
+            max_line_size=self.max_line_size,
+            max_field_size=self.max_field_size,
+            auto_decompress=False,
+            max_msg_queue_size=self._max_msg_queue_size,
+        )
+        return True
+
+    def _refuse_large_heads(self) -> None:
+        for place, (message, _) in enumerate(self._messages):
+            if self._too_large(message):
+                while len(self._messages) > place:
+                    self._messages.pop()
+                self._refuse(Code.head_too_large)
+                return
 
     def _too_large(self, message: Any) -> bool:
         head = serialise(message.path.encode(errors="replace"), message.raw_headers)
@@ -115,34 +148,33 @@ class Connection(RequestHandler):
             self.force_close()
 
     def _refuse(self, code: Code) -> None:
-        """Answer a head that never became a Call, after any answer that is under way."""
-        self._refused = True
-        self._messages.clear()
-        if self._request_in_progress:
-            self.close()
-            return
-        self._say(Call(ERROR, EMPTY_PAYLOAD, self), Fault(code))
-        # Closing with input unread would reset the connection, and the answer could be lost.
-        if self.transport and self.transport.can_write_eof():
-            self.transport.write_eof()
-            self._set_timer(self.force_close)
-        else:
-            self.force_close()
+        """Queue a refusal as aiohttp queues its own: behind the answers that are still due."""
+        self._stop_parsing(self._last_body)
+        self._messages.append((_ErrInfo(code.status, Fault(code), ""), EMPTY_PAYLOAD))
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
 
-    def _say(self, call: Call, fault: Fault) -> Call:
-        call.keep_alive = False
-        self.listener.report(fault, "", self.peer)
-        call.reply(problem(fault, "", detailed=False))
-        self.listener.telemetry.metrics.request(self.listener.name, "", call.status, 0)
-        return call
+    def _stop_parsing(self, body: StreamReader) -> None:
+        self._refused = True
+        self._set_timer(None)
+        if not body.is_eof():
+            body.set_exception(ValueError("malformed body"))
 
     def handle_error(
         self, request: Any, status: int = 500, exc: Any = None, message: Any = None
     ) -> Any:
         """aiohttp's own answer and log line would quote the offending header."""
-        if isinstance(exc, LineTooLong) or "Too many headers" in getattr(exc, "message", ""):
-            return self._say(request, Fault(Code.head_too_large))
-        return self._say(request, Fault(Code.bad_request if status == 400 else Code.internal_error))
+        if isinstance(exc, Fault):
+            fault = exc
+        elif isinstance(exc, LineTooLong) or "Too many headers" in getattr(exc, "message", ""):
+            fault = Fault(Code.head_too_large)
+        else:
+            fault = Fault(Code.bad_request if status == 400 else Code.internal_error)
+        request.keep_alive = False
+        self.listener.report(fault, "", self.peer)
+        request.reply(problem(fault, "", detailed=False))
+        self.listener.telemetry.metrics.request(self.listener.name, "", request.status, 0)
+        return request
 
     async def finish_response(self, request: Any, resp: Any, start_time: Any) -> tuple[Any, bool]:
         """A Call has written its own answer. A caller that does not read it gets no next one."""
@@ -151,7 +183,22 @@ class Connection(RequestHandler):
                 await request.drain(self._limits.keepalive_timeout)
             except Fault:
                 request.abort()
+        if not request.keep_alive:
+            unread = self._refused or self._upgraded or self._messages
+            if unread or request.status == 400 or not self._last_body.is_eof():
+                await self._linger()
         return resp, False
+
+    async def _linger(self) -> None:
+        """RFC 9112, 9.6: to close with input unread is a reset, and the answer could be lost."""
+        if (transport := self.transport) and not transport.is_closing():
+            self._stop_parsing(EMPTY_PAYLOAD)
+            self._messages.clear()
+            self._request_in_progress = False  # It may give way to a new connection.
+            transport.resume_reading()
+            if transport.can_write_eof():
+                transport.write_eof()
+            await asyncio.sleep(self._limits.head_timeout)  # The caller's leaving cancels it.
 
     async def start(self) -> None:
         try:

@@ -81,10 +81,10 @@ class Dialer:
         return found is not None and not found.closed
 
     async def connect(self, origin: Origin, protocol: Any) -> None:
-        loop, sock = asyncio.get_running_loop(), None
+        loop, sock, proxy = asyncio.get_running_loop(), None, self._proxy_for(origin)
+        by_way = f" through the egress proxy {Origin.of(proxy.url, None)}" if proxy else ""
         try:
             async with asyncio.timeout(self.timeout):
-                proxy = self._proxy_for(origin)
                 sock = await self._socket(Origin.of(proxy.url, None) if proxy else origin)
                 self._own[sock.getsockname()[:2], sock.getpeername()[:2]] = protocol
                 if proxy:
@@ -95,7 +95,7 @@ class Dialer:
                     lambda: protocol, sock=opened, ssl=origin.tls, server_hostname=name
                 )
         except TimeoutError:
-            detail = f"no connection to {origin} within {self.timeout:g} s"
+            detail = f"no connection to {origin}{by_way} within {self.timeout:g} s"
             raise NotSent(Code.timeout, detail) from None
         except ssl.SSLCertVerificationError as error:
             detail = f"the certificate of {origin} is not trusted: {error.verify_message}"
@@ -104,7 +104,7 @@ class Dialer:
             raise NotSent(Code.tls_failed, f"TLS with {origin} failed: {error.reason}") from None
         except OSError as error:
             reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
-            detail = f"cannot connect to {origin}: {reason or 'it closed the connection'}"
+            detail = f"cannot connect to {origin}{by_way}: {reason or 'it closed the connection'}"
             raise NotSent(Code.unreachable, detail) from None
         finally:
             if sock:
@@ -127,7 +127,7 @@ class Dialer:
             return socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
         if (lookup := self._lookups.get(host)) is None:
             if len(self._lookups) >= _MAX_LOOKUPS:
-                raise Fault(Code.overloaded, f"{_MAX_LOOKUPS} DNS lookups are under way")
+                raise NotSent(Code.overloaded, f"{_MAX_LOOKUPS} DNS lookups are under way")
             answer: Future[list[Any]] = Future()
             threading.Thread(target=_look_up, args=(host, answer), daemon=True).start()
             lookup = self._lookups[host] = asyncio.wrap_future(answer)
@@ -157,6 +157,6 @@ async def _ask_for_tunnel(sock: socket.socket, proxy: EgressProxy, origin: Origi
         if not (data := await loop.sock_recv(sock, 4096)):
             break
         head += data
-    status = head[9:12].decode() if head.startswith(b"HTTP/1.") and head[9:12].isdigit() else None
-    if status != "200" or not head.endswith(b"\r\n\r\n"):
-        raise OSError(f"the egress proxy answered {status or 'nothing in HTTP'}")
+    status = head[9:12].decode() if head.startswith(b"HTTP/1.") and head[9:12].isdigit() else ""
+    if not (status.startswith("2") and head.endswith(b"\r\n\r\n")):
+        raise OSError(f"the proxy answered {status or 'nothing in HTTP'}")

@@ -39,9 +39,9 @@ class Upstream:
     async def send(self, call: Call, kept: Kept, added: Callable[[], Fields]) -> Response:
         """`added` gives our own headers, anew for each attempt."""
         passed = [field for field in call.fields if kept[field[0]]]
-        if "Connection" in call.headers and call.headers["Connection"] != "keep-alive":
+        if (connection := call.headers.getall("Connection", None)) and connection != ["keep-alive"]:
             # It can remove the caller's headers only: ours are added afterwards.
-            named = options(call.headers.getall("Connection"))
+            named = options(connection)
             passed = [field for field in passed if field[0].lower() not in named]
         if call.upgrade and call.wants_websocket:
             passed += _UPGRADE
@@ -94,6 +94,8 @@ async def relay(call: Call, response: Response, added: Fields = ()) -> None:
         elif response.has_body:
             call.keep_alive = False
         pieces = [call.head(response.status, response.reason, fields)]
+        if call.body and not response.complete:
+            call.body.release()  # A stream may last for hours.
         while True:
             size, chunks = response.buffered, response.take()
             pieces += [b"%x\r\n" % size, *chunks, b"\r\n"] if chunked and size else chunks
@@ -114,6 +116,6 @@ async def relay(call: Call, response: Response, added: Fields = ()) -> None:
 
 async def _tunnel(call: Call, response: Response, fields: Fields) -> None:
     if not (response.tunnel and call.wants_websocket):
-        raise Fault(Code.bad_response, "the upstream switched protocols unasked")
+        raise Fault(Code.bad_response, "the upstream switched to a protocol not asked for")
     call.write([call.head(101, response.reason, [*fields, *_UPGRADE])])
     await End.adopt(*call.connection.detach()).join(response.tunnel, response.idle_timeout)

@@ -51,35 +51,39 @@ class Interceptor:
         ):
             raise Fault(Code.loop_detected)
 
-    def _may_tunnel(self, host: str, port: int) -> bool:
-        return host not in self._routed and is_listed(host, port, self._listed, WEB_PORTS)
+    def _check_listed(self, host: str, port: int) -> None:
+        """A routed host is never reached untouched: the workload's own token would cross."""
+        if host in self._routed:
+            raise Fault(Code.host_not_allowed, f"no route of {host} takes this call")
+        if not is_listed(host, port, self._listed, WEB_PORTS):
+            raise Fault(Code.host_not_allowed, f"{host}:{port} is neither routed nor listed")
 
     async def connect(self, call: Call) -> None:
-        port = call.port or 443
-        if self._may_tunnel(call.host, port):
-            far = await self._dial(call.host, port)
+        if tls := self._tls.get(call.host):
+            await self._end_tls(call, tls)
+        elif call.host in self._routed:
+            raise Fault(Code.host_not_allowed, "to take https:// calls, set outbound.intercept")
+        else:
+            far = await self._dial(call.host, call.port or 443)
             try:
                 call.write([call.head(200, b"OK", [])])
                 await End.adopt(*call.connection.detach()).join(far, _IDLE_TIMEOUT)
             finally:
                 far.transport.abort()
-        elif tls := self._tls.get(call.host):
-            await self._end_tls(call, tls)
-        elif call.host in self._routed:
-            raise Fault(Code.host_not_allowed, "to take https:// calls, set outbound.intercept")
-        else:
-            raise Fault(Code.host_not_allowed, f"{call.host}:{port} is neither routed nor listed")
 
     async def pass_on(self, call: Call) -> None:
         """A plain HTTP call that no route took."""
-        port = call.port or 80
-        if not self._may_tunnel(call.host, port):
-            raise Fault(Code.host_not_allowed, f"no route takes this call to {call.host}:{port}")
+        self._check_listed(call.host, call.port or 80)
+        if call.connection.intercepted:  # A reload has taken this connection's route away.
+            raise Fault(Code.misdirected, f"{call.host} is tunnelled now: connect again")
+        if call.secure:
+            raise Fault(Code.bad_request, "an https:// URL of a listed host needs CONNECT")
         route = Route.model_construct(name="", upstream=f"http://{call.authority}")
         upstream = Upstream(route, self._pool, ours=False)
         await relay(call, await upstream.send(call, _UNTOUCHED, tuple))
 
     async def _dial(self, host: str, port: int) -> End:
+        self._check_listed(host, port)
         far = End()
         await self._pool.dialer.connect(Origin(host, port, None), far)
         return far
@@ -90,12 +94,14 @@ class Interceptor:
         if call.connection.ssl_context:
             raise Fault(Code.bad_request, "CONNECT to a routed host needs a listener without TLS")
         transport, early = call.connection.detach()
+        transport.set_protocol(asyncio.Protocol())  # aiohttp would take its end for the caller's.
+        if early:
+            transport.abort()
+            raise Fault(Code.bad_request, "the caller did not wait for the answer to its CONNECT")
         sock = socket.socket(fileno=socket.dup(transport.get_extra_info("socket").fileno()))
         sock.setblocking(False)
         transport.abort()
         with suppress(OSError), _closed_on_error(sock):
-            if early:
-                raise OSError("the caller did not wait for our answer")
             await asyncio.get_running_loop().sock_sendall(sock, call.head(200, b"OK", []))
             # Node's own proxy support sends plain HTTP through CONNECT too.
             is_tls = (await _opening(sock, listener)).startswith(_TLS_HANDSHAKE)
@@ -104,25 +110,24 @@ class Interceptor:
     async def open_redirected(self, listener: Listener, sock: socket.socket) -> None:
         """A connection that the rules of `chaingate intercept` sent here."""
         with _closed_on_error(sock):
-            destination = _original_destination(sock)
+            peer, destination = sock.getpeername(), _original_destination(sock)
             opening = await _opening(sock, listener)
             try:
-                if self._pool.dialer.is_own(sock.getpeername(), destination):
+                if self._pool.dialer.is_own(peer, destination):
                     raise Fault(Code.loop_detected)
                 if not opening.startswith(_TLS_HANDSHAKE):
                     await listener.adopt(sock, None, "")
                     return
-                host = _server_name(opening) or destination[0]
+                host = _server_name(opening) or _as_host(destination[0])
                 if tls := self._tls.get(host):
                     await listener.adopt(sock, tls, host)
                     return
-                if not self._may_tunnel(host, destination[1]):
-                    raise Fault(Code.host_not_allowed, f"{host} is neither routed nor listed")
                 far = await self._dial(host, destination[1])
             except Fault as fault:
-                listener.report(fault, "", sock.getpeername()[0])
+                listener.report(fault, "", peer[0])
                 sock.close()
                 return
+        listener.telemetry.metrics.request(listener.name, "", 200, 0)  # Counted like a CONNECT.
         try:
             _, near = await asyncio.get_running_loop().connect_accepted_socket(End, sock)
             await near.join(far, _IDLE_TIMEOUT)
@@ -137,6 +142,11 @@ def _closed_on_error(sock: socket.socket) -> Iterator[None]:
     except BaseException:
         sock.close()
         raise
+
+
+def _as_host(address: str) -> str:
+    """As a URL, a Host header and a route spell it."""
+    return f"[{address}]" if ":" in address else address
 
 
 def _original_destination(sock: socket.socket) -> tuple[str, int]:

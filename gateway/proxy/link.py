@@ -44,7 +44,7 @@ class Link(asyncio.Protocol):
         self._timer: asyncio.TimerHandle | None = None
         self._due = self._armed = inf
         self._keep_idle = _KEEP_IDLE
-        self._used = self._paused = False
+        self._used = self._paused = self._websocket = False
         self._timeout = 0.0
 
     def send(
@@ -56,7 +56,7 @@ class Link(asyncio.Protocol):
         self._overhead = 0
         self._named: list[bytes] = []
         self._timeout = timeout
-        if self._transport.is_closing():
+        if self.closed or self._transport.is_closing():
             self.connection_lost(None)
         elif isinstance(body, Body):
             self._transport.write(head)
@@ -163,11 +163,13 @@ class Link(asyncio.Protocol):
         try:
             self._parser.feed_data(data)
         except HttpParserUpgrade as upgrade:
-            if response.status == 101 and not self._upload:
+            if response.status == 101 and self._websocket and not self._upload:
                 response.tunnel = End.adopt(self._transport, data[upgrade.args[0] :])
                 self._retire(None)
             else:
-                self._fail(Code.bad_response, "switched protocols in mid-request")
+                self._fail(
+                    Code.bad_response, "switched protocols in mid-request, or not to WebSocket"
+                )
             return
         except HttpParserError:
             self._fail(Code.bad_response, "sent a malformed or ambiguous HTTP message")
@@ -220,9 +222,12 @@ class Link(asyncio.Protocol):
             if value != b"keep-alive":
                 self._named += [word.strip() for word in value.lower().split(b",")]
         elif lower == b"transfer-encoding":
-            if self._chunked or value.strip().lower() != b"chunked":
+            # After a tab, the parser does not take it for chunked.
+            if self._chunked or value.rstrip(b" ").lower() != b"chunked":
                 raise ValueError("a coding that we would pass on unnamed")
             self._chunked = True
+        elif lower == b"upgrade":
+            self._websocket = value.strip().lower() == b"websocket"
         elif lower == b"keep-alive" and (hint := _KEEP_ALIVE.search(value)):
             self._keep_idle = min(int(hint[1]) * 0.8, _KEEP_IDLE)
 

@@ -19,7 +19,7 @@ HOP_BY_HOP = frozenset(
 )
 NO_STORE = (b"Cache-Control", b"no-store")
 _AUTHORITY = re.compile(r"([a-z0-9_-]+(?:\.[a-z0-9_-]+)*|\[[0-9a-f:.]+\])\.?(?::([0-9]{0,5}))?")
-_ABSOLUTE = re.compile(r"https?://([^/?]*)(.*)", re.IGNORECASE)
+_ABSOLUTE = re.compile(r"http(s?)://([^/?]*)(.*)", re.IGNORECASE)
 
 
 def serialise(start_line: bytes, fields: Iterable[Field]) -> bytes:
@@ -58,6 +58,7 @@ class Request:
         "peer",
         "port",
         "proxied",
+        "secure",
         "target",
         "traceparent",
     )
@@ -72,6 +73,8 @@ class Request:
     port: int | None
     proxied: bool
     """The caller takes us for its forward proxy, or for the host itself."""
+    secure: bool
+    """The target is a whole https:// URL."""
     target: str
     traceparent: str | None
 
@@ -89,7 +92,7 @@ class Request:
 
     def locate(self) -> None:
         """Find the host and the path, in whichever form the target has (RFC 9112, 3.2)."""
-        target = self.target
+        target, self.secure, usual_port = self.target, False, None
         if "#" in target:
             raise Fault(Code.bad_request, "a request's target has no fragment")
         if self.method == "CONNECT":
@@ -97,11 +100,13 @@ class Request:
         elif target[0] == "/":
             self.authority = self.headers.get("Host", "localhost")
         elif found := _ABSOLUTE.fullmatch(target):
-            self.authority, self.proxied = found[1], True
-            target = self.target = found[2] if found[2].startswith("/") else f"/{found[2]}"
+            self.secure, self.authority, self.proxied = bool(found[1]), found[2], True
+            target = self.target = found[3] if found[3].startswith("/") else f"/{found[3]}"
+            usual_port = 443 if self.secure else 80
         else:
             raise Fault(Code.bad_request, "the target is neither a path nor an http URL")
-        self.host, self.port = _split(self.authority)
+        self.host, port = _split(self.authority)
+        self.port = port or usual_port
         self.path = target.partition("?")[0]
 
 
@@ -120,7 +125,10 @@ class Reply(NamedTuple):
 
 
 class Kept(dict[bytes, bool]):
-    """`kept[name]` says whether a header is passed on. Case is ignored, and `_` counts as `-`."""
+    """`kept[name]` says whether a header is passed on.
+
+    Case is ignored, and any punctuation counts as `-`, as it may where headers become variables.
+    """
 
     def __init__(self, removed: Iterable[bytes], prefixes: tuple[bytes, ...] = ()) -> None:
         self._removed = frozenset(map(self._fold, removed))
@@ -128,7 +136,7 @@ class Kept(dict[bytes, bool]):
 
     @staticmethod
     def _fold(name: bytes) -> bytes:
-        return name.lower().replace(b"_", b"-")
+        return re.sub(rb"[^a-z0-9]", b"-", name.lower())
 
     def __missing__(self, name: bytes) -> bool:
         folded = self._fold(name)

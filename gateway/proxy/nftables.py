@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from gateway.config import Config
+from gateway.config.routes import Outbound
 from gateway.proxy.dialer import LOOPBACK, parse_url
 from gateway.proxy.intercept import WEB_PORTS
 
@@ -13,12 +14,19 @@ delete table inet chaingate
 table inet chaingate {{
 {chains}}}
 """
+# HTTP/3 would go around the gateway. Where it is refused, clients fall back to TCP.
 _REDIRECT = """\
   chain outbound {{
     type nat hook output priority -100; policy accept;
     meta skuid {uid} return
     fib daddr type local return
     tcp dport {{ {ports} }} redirect to :{port}
+  }}
+  chain quic {{
+    type filter hook output priority 0; policy accept;
+    meta skuid {uid} return
+    fib daddr type local return
+    udp dport 443 reject
   }}
 """
 _CLOSE = """\
@@ -33,22 +41,31 @@ def ruleset(config: Config, uid: int) -> str | None:
     chains = ""
     outbound = config.outbound
     if outbound and outbound.intercept and (port := outbound.intercept.transparent_port):
-        named = [route.match.host or "" for route in outbound.routes] + [*outbound.intercept.tunnel]
-        ports = {
-            int(last)
-            for name in named
-            if ":" in name and (last := name.rpartition(":")[2]).isdigit()
-        }
-        upstreams = [parse_url(route.upstream) for route in outbound.routes if route.match.host]
-        ports |= {*WEB_PORTS, *(url.port for url in upstreams if url.port)}
-        chains += _REDIRECT.format(uid=uid, ports=_listed(ports), port=port)
-    routes = config.inbound.routes if config.inbound else ()
-    workloads = [parse_url(route.upstream) for route in routes if route.upstream]
-    if closed := {
-        url.port for url in workloads if url.port and LOOPBACK.fullmatch(str(url.raw_host))
-    }:
+        chains += _REDIRECT.format(uid=uid, ports=_listed(_routed_ports(outbound)), port=port)
+    if closed := _workload_ports(config):
         chains += _CLOSE.format(ports=_listed(closed))
     return _TABLE.format(chains=chains) if chains else None
+
+
+def _routed_ports(outbound: Outbound) -> set[int]:
+    """A tunnel's port is not among them: what is spoken there may be neither HTTP nor TLS."""
+    ports = set(WEB_PORTS)
+    for route in outbound.routes:
+        if route.match.host:
+            named, upstream = parse_url(f"//{route.match.host}"), parse_url(route.upstream)
+            same_host = named.raw_host == str(upstream.raw_host).lower()
+            if port := named.port or (upstream.port if same_host else None):
+                ports.add(port)
+    return ports
+
+
+def _workload_ports(config: Config) -> set[int]:
+    routes = config.inbound.routes if config.inbound else ()
+    urls = [parse_url(route.upstream) for route in routes if route.upstream]
+    ports = {url.port for url in urls if url.port and LOOPBACK.fullmatch(str(url.raw_host))}
+    # The gateway may listen on the pod's address at the port that the workload has on loopback.
+    listeners = (config.inbound, config.token_service, config.admin)
+    return ports - {section.listen.port for section in listeners if section}
 
 
 def _listed(ports: Iterable[int]) -> str:

@@ -9,6 +9,8 @@ from gateway.proxy.dialer import Dialer, Origin
 from gateway.proxy.link import Link
 from gateway.proxy.response import Response
 
+_MAX_ORIGINS = 1024
+
 
 class Pool:
     def __init__(self) -> None:
@@ -29,6 +31,8 @@ class Pool:
         if (idle := self._idle.get(origin)) and not fresh:
             link = idle.popitem()[0]
         else:
+            if len(self._idle) > _MAX_ORIGINS:  # With `*.example` listed, callers choose them.
+                self._idle = {each: links for each, links in self._idle.items() if links}
             link = Link(origin, self._idle.setdefault(origin, {}))
             await self.dialer.connect(origin, link)
         response = link.send(head, body, timeout, idle_timeout)

@@ -17,15 +17,34 @@ T = TypeVar("T")
 _Entry = tuple[int, tuple[str, ...], T]
 
 _UNUSUAL = re.compile(r"[%\\;]|/[/.]")
+_PARAMETER = re.compile(r";[^/]*")
+_QUERY = re.compile(r"[?#].*", re.DOTALL)
+_AUTHORITY = re.compile(r"^[/\\]{2,}[^/\\]*")
+_BLANK = "".join(map(chr, range(0x21))) + "\x85\xa0\udc85\udca0\ufeff"
+_MAX_DECODINGS = 3
 
 
-def normalise(path: str) -> str:
-    """The most that any server makes of a path: decoded, with `\\` as `/`, without `;x` or `//`."""
-    for _ in range(3):
-        path = unquote(path)
-    if unquote(path) != path or "\0" in path:
-        raise Fault(Code.ambiguous_path, "the path has a NUL or is encoded many times over")
-    segments = [part.partition(";")[0].strip() for part in path.replace("\\", "/").split("/")]
+def readings(path: str) -> set[str]:
+    """What servers make of a path. They differ in the steps that they take, and in their order."""
+    decodings = [path]
+    while (decoded := unquote(decodings[-1], errors="surrogateescape")) != decodings[-1]:
+        decodings.append(decoded)
+        if "\0" in decoded or len(decodings) > _MAX_DECODINGS + 1:
+            raise Fault(Code.ambiguous_path, "the path has a NUL or is encoded many times over")
+    # Servlets drop `;x` before they decode.
+    forms = {decoded, *(_PARAMETER.sub("", each) for each in decodings[:-1] if ";" in each)}
+    for _ in decodings[1:]:
+        forms = {unquote(form, errors="surrogateescape") for form in forms}
+    # Parsed as a URL, it ends at a decoded `?`, and `//x/a` is the path `/a` of the host `x`.
+    for part in (_QUERY, _AUTHORITY):
+        forms |= {part.sub("", form) for form in forms}
+    return set(map(_normalise, forms))
+
+
+def _normalise(path: str) -> str:
+    """In lower case, with `\\` as `/`, and without `;x`, `//` or blanks around a segment."""
+    parts = path.lower().replace("\\", "/").split("/")
+    segments = [part.partition(";")[0].strip(_BLANK) for part in parts]
     if "." in segments or ".." in segments:
         raise Fault(Code.ambiguous_path, "the path has a dot segment")
     return "/" + "/".join(filter(None, segments))
@@ -89,8 +108,8 @@ class Router(Generic[T]):
         if self._ports:
             hosts += (f"{request.host}:{request.port}",)
         found = self._exact.find(hosts, path, method)
-        plain = (normalise(path) if _UNUSUAL.search(path) else path).lower()
-        if found and (plain != path or self._cased):
-            if self._folded.find(hosts, plain, method) is not found:
-                raise Fault(Code.ambiguous_path, "once normalised, the path is another route's")
+        for plain in readings(path) if _UNUSUAL.search(path) else (path.lower(),):
+            if found and (plain != path or self._cased):
+                if self._folded.find(hosts, plain, method) is not found:
+                    raise Fault(Code.ambiguous_path, "once normalised, the path is another route's")
         return found[2] if found else None

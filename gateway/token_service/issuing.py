@@ -55,20 +55,20 @@ class Issuing:
         if beyond := [resource for resource in resources if resource not in agreement.resources]:
             why = tokens.mismatch("resource", beyond[0], agreement.resources or ["(none)"])
             raise OAuthError("invalid_target", f"The agreement does not cover the request: {why}")
-        holder = "Txn-Token" if subject.type == names.TXN_TOKEN else "subject token"
-        scope = tokens.narrow_scope(
-            request.parameters.scope(), subject.scope, agreement.scope, holder
-        )
+        details = _details(request, agreement, subject)
+        scope = _scope(request, agreement, subject, details)
         _check_subject(agreement, subject.claims)
         tokens.check_level(subject.claims, agreement.acr, agreement.max_age, request.now)
-        if not (name := naming.mapped(agreement.subject, subject.claims, partner.issuer)):
+        # Only an ID-JAG's reader is bound to tell subjects apart by the `tenant` claim.
+        unique = {} if profile is profiles.ID_JAG else {"sub": subject.local_name}
+        if not (name := naming.mapped(agreement.subject, subject.claims | unique, partner.issuer)):
             raise OAuthError("access_denied", "No rule of the agreement names this subject")
         granted = {
             "sub": name,
             "aud": partner.issuer,
             "resource": one_or_many(resources or list(agreement.resources)),
             "scope": " ".join(scope),
-            "authorization_details": _details(request, agreement, subject),
+            "authorization_details": details,
             "tenant": subject.claims.get("tenant") or agreement.tenant,
             "aud_tenant": agreement.aud_tenant,
             "txn": subject.claims["txn"] if subject.type == names.TXN_TOKEN else None,
@@ -81,15 +81,17 @@ class Issuing:
         """`presenter` has the claims that say who may redeem it."""
         profile, subject = approval.profile, approval.subject.claims
         released = _released(approval.agreement, approval.requested, subject)
+        if not profile.claims_in:
+            released.pop("scope", None)  # The grant has its own.
+        crossed = sorted(released)
         if profile.claims_in and released:
             released = {profile.claims_in: released}
         lifetime = approval.agreement.lifetime or profile.lifetime
-        expires = max(min(request.now + lifetime, subject["exp"]), request.now + 1)
+        expires = min(request.now + lifetime, subject["exp"])
         token, grant = self._mint.sign(
             profile.typ, approval.claims | presenter, released, request.now, expires
         )
         request.trail.facts["scope"] = grant.get("scope")
-        crossed = sorted(released.get(profile.claims_in or "", released))
         request.trail.note(profile=profile.name, grant_jti=grant["jti"], released=crossed)
         request.trail.note(grant_subject=grant["sub"])
         return token, grant
@@ -103,6 +105,8 @@ class Issuing:
         typed = parameters.get("requested_token_type") == names.ID_JAG or (
             parameters.get("subject_token_type") == names.TXN_TOKEN
         )
+        if not named and parameters.get("requested_token_type") == names.ACCESS_TOKEN:
+            named = self._owners(resources, request.client_id)
         if not named and not typed:  # Identity chaining, 2.3.1: `resource` may name the server.
             named, resources = resources, []
         if len(named) != 1:
@@ -121,6 +125,15 @@ class Issuing:
         slash = any(p.issuer.rstrip("/") == named[0].rstrip("/") for _, p in self._agreements)
         hint = "; one differs from it by a trailing slash" if slash else ""
         raise OAuthError("invalid_target", f"There is no agreement with {shown(named[0])}{hint}")
+
+    def _owners(self, resources: list[str], client_id: str) -> list[str]:
+        """Identity chaining, B.2 (B): a broker's client need know only the API."""
+        return [
+            partner.issuer
+            for agreement, partner in self._agreements
+            if agreement.broker and client_id in agreement.clients
+            if any(resource in agreement.resources for resource in resources)
+        ]
 
 
 def _profile(request: TokenRequest, agreement: GrantsTo) -> Profile:
@@ -149,6 +162,20 @@ def _check_subject(agreement: GrantsTo, subject: JsonObject) -> None:
         if not condition.accepts(value) and not any(map(condition.accepts, members)):
             detail = f"The subject does not meet the agreement's condition on {condition.name}"
             raise OAuthError("access_denied", detail)
+
+
+def _scope(
+    request: TokenRequest, agreement: GrantsTo, subject: Subject, details: list[JsonObject]
+) -> list[str]:
+    asked, in_transaction = request.parameters.scope(), subject.type == names.TXN_TOKEN
+    if details and not asked:  # The client has said what it wants, and needs no default.
+        return []
+    holder = "Txn-Token" if in_transaction else "subject token"
+    scope = tokens.narrow_scope(asked, subject.scope, agreement.scope, holder)
+    # txn-chain, 7.2. A partner may read a grant with no scope as one for its default scope.
+    if in_transaction and agreement.scope and not scope:
+        raise OAuthError("invalid_scope", "The agreement allows none of the Txn-Token's scope")
+    return scope
 
 
 def _details(request: TokenRequest, agreement: GrantsTo, subject: Subject) -> list[JsonObject]:

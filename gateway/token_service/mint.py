@@ -3,6 +3,7 @@
 from uuid import uuid4
 
 from gateway.config.token_service import TokenService
+from gateway.errors import OAuthError
 from gateway.oauth import names
 from gateway.oauth.keys import KeySet, PublicKey
 from gateway.oauth.profiles import PROFILES
@@ -10,7 +11,8 @@ from gateway.oauth.values import JsonObject
 
 
 class Mint:
-    def __init__(self, settings: TokenService) -> None:
+    def __init__(self, settings: TokenService, max_size: int) -> None:
+        self._max_size = max_size
         self.issuer = settings.issuer
         self.token_endpoint = f"{settings.issuer.rstrip('/')}/token"
         self.jwks = {"keys": [secret.key.published() for secret in settings.signing_keys]}
@@ -32,7 +34,11 @@ class Mint:
         }
         others = {name: value for name, value in copied.items() if name not in claims}
         claims = {name: value for name, value in claims.items() if value} | others
-        return self._signers[typ].sign(claims), claims
+        token = self._signers[typ].sign(claims)
+        if len(token) > self._max_size:
+            detail = f"The token would be larger than {self._max_size} bytes: ask for less"
+            raise OAuthError("invalid_request", detail)
+        return token, claims
 
 
 def one_or_many(values: list[str]) -> str | list[str]:

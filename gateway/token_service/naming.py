@@ -56,7 +56,7 @@ def mapped(rules: Sequence[SubjectRule], subject: JsonObject, partner: str) -> s
 def _apply(rule: SubjectRule, subject: JsonObject) -> str | None:
     value = text(claims.find(subject, rule.claim))
     # Anyone can type another's address into a profile.
-    if value is None or subject.get(f"{rule.claim}_verified") in (False, "false"):
+    if value is None or subject.get(f"{rule.claim}_verified", True) not in (True, "true"):
         return None
     if rule.table is not None:
         return rule.table.get(value)

@@ -48,7 +48,6 @@ class Redeeming:
             asserted = profile.released(grant.claims)
             cnf = _binding(grant.claims, agreement, request)
             own = {
-                "sub": _subject(asserted, agreement, partner),
                 "aud": one_or_many(_resources(grant.claims, agreement, request)),
                 "client_id": request.client_id,
                 "scope": " ".join(_scope(grant.claims, agreement, request)),
@@ -58,18 +57,20 @@ class Redeeming:
                 "cnf": cnf,
             }
             tokens.check_level(asserted, agreement.acr, agreement.max_age, request.now)
-            required = agreement.required_claims
-            claims.check_required(asserted, required, values=not agreement.hide_claim_values)
+            own["sub"] = _subject(asserted, agreement, partner)
+            _check_claims(asserted, agreement)
             # Last, so that a request that is refused does not use the grant up.
             if profile.single_use or agreement.single_use:
                 await self._use_up(grant.claims, partner)
         listed = self._default_claims if agreement.claims is None else agreement.claims
-        passing = (*tokens.AUTHENTICATION_CLAIMS, *(claim.name for claim in required), *listed)
+        required = [claim.name for claim in agreement.required_claims]
+        passing = (*tokens.AUTHENTICATION_CLAIMS, *required, *listed)
         copied = claims.select(asserted, [name for name in passing if not tokens.is_reserved(name)])
         expires = request.now + agreement.lifetime
         token, issued = self._mint.sign(names.ACCESS_TOKEN_TYP, own, copied, request.now, expires)
         request.trail.facts["scope"] = issued.get("scope")
         request.trail.note(profile=profile.name, token_jti=issued["jti"], dpop="jkt" in cnf)
+        request.trail.note(token_subject=issued["sub"])
         return answer(token, "DPoP" if "jkt" in cnf else "Bearer", issued, resource=issued["aud"])
 
     def _parse(self, assertion: str) -> jwt.Jwt:
@@ -86,6 +87,8 @@ class Redeeming:
     ) -> None:
         said, leeway = grant.claims, self._limits.clock_leeway
         tokens.check_present(said, *profile.required)
+        if agreement.single_use:
+            tokens.check_present(said, "jti")
         profile.check_audience(grant, self._mint.issuer, self._mint.token_endpoint)
         # Another server in `aud` could present the grant here as its own.
         tokens.check_audience(said, strings(said["aud"]), single=True)
@@ -104,7 +107,6 @@ class Redeeming:
             raise Invalid("audience", "its aud_tenant is not the partner's tenant here")
 
     async def _use_up(self, grant: JsonObject, partner: Server) -> None:
-        tokens.check_present(grant, "jti")
         expires = grant["exp"] + self._limits.clock_leeway
         if not await self._replay.first_use("grant", partner.issuer, grant["jti"], expires):
             raise Invalid("replay", "its jti has been used before")
@@ -129,8 +131,17 @@ def _binding(grant: JsonObject, agreement: GrantsFrom, request: TokenRequest) ->
     return bound
 
 
+def _check_claims(asserted: JsonObject, agreement: GrantsFrom) -> None:
+    values = not agreement.hide_claim_values
+    claims.check_required(asserted, agreement.required_claims, values=values)
+
+
 def _subject(asserted: JsonObject, agreement: GrantsFrom, partner: Server) -> str:
     if not (name := naming.mapped(agreement.subject, asserted, partner.issuer)):
+        # The claim that would name the subject may be one that the client can still ask for.
+        required = {claim.name for claim in agreement.required_claims}
+        if any(rule.claim in required for rule in agreement.subject):
+            _check_claims(asserted, agreement)
         raise Invalid("subject", "no rule of the agreement resolves its subject")
     unpinned = None if partner.settings.tenant else tenant(partner, asserted)
     if not agreement.bare_subjects:

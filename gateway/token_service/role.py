@@ -4,7 +4,7 @@ from gateway.config.token_service import TokenService
 from gateway.errors import Code, Fault, Invalid, OAuthError
 from gateway.oauth import challenge, names, urls
 from gateway.oauth.client_auth import certificate_thumbprint
-from gateway.oauth.messages import Parameters
+from gateway.oauth.messages import Parameters, redact
 from gateway.oauth.metadata import server_urls
 from gateway.oauth.values import JsonObject
 from gateway.proxy import problem
@@ -45,7 +45,7 @@ class TokenServiceRole:
         self._runtime = runtime
         self._replay = runtime.replay
         self._limits = runtime.config.limits
-        self._mint = mint = Mint(settings)
+        self._mint = mint = Mint(settings, self._limits.token_size)
         subjects = Subjects(settings, mint, runtime)
         self._clients = Clients(settings, mint, runtime)
         self._issuing = Issuing(settings, mint, subjects, runtime)
@@ -76,6 +76,8 @@ class TokenServiceRole:
             try:
                 reply = Reply.json(200, await self._decide(call, trail), *_NOT_CACHED)
             except OAuthError as error:
+                # It may quote a parameter into which the client put a token by mistake.
+                error.description = redact(error.description, ())
                 trail.fail(error)
                 trail.note(peer=call.peer)
                 telemetry.metrics.errors.labels("token_service", call.route, error.error).inc()

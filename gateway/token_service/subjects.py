@@ -40,6 +40,8 @@ class Subjects:
         self._mint = mint
         self._trust_domain = [settings.transactions.trust_domain] if settings.transactions else []
         self._servers = runtime.servers
+        sections = (*settings.grants_to, settings.transactions)
+        self._issuers = [name for each in sections if each for name in each.subjects_from]
         self._limits = runtime.config.limits
 
     async def verify(
@@ -66,6 +68,9 @@ class Subjects:
             subject = await self._vouched_for(parsed, kind, request, trusted)
             request.trail.about(subject.claims)
             tokens.check_time(parsed.claims, request.now, self._limits.clock_leeway)
+            # No leeway here: a grant ends with its subject token, and would be born expired.
+            if int(parsed.claims["exp"]) <= request.now:
+                raise Invalid("time", "it has expired by this machine's clock")
             self._check_audience(parsed.claims, kind, request)
             if request.holds(cnf := tokens.confirmation(parsed.claims)):
                 subject.cnf = cnf
@@ -89,17 +94,12 @@ class Subjects:
             return Subject(kind, claims, scope, {}, name)
         server, _ = await verify(token, [self._servers[name] for name in trusted])
         its_tenant = tenant(server, claims)
-        if kind == names.TXN_TOKEN:  # Its `sub` is unique in the trust domain already.
-            return Subject(kind, claims | {"tenant": its_tenant}, scope, {}, name)
-        unpinned = None if server.settings.tenant else its_tenant
-        return Subject(
-            kind,
-            claims
-            | {"sub": naming.at_home(server.name, trusted, None, name), "tenant": its_tenant},
-            scope,
-            {},
-            naming.at_home(server.name, trusted, unpinned, name),
-        )
+        # A Txn-Token's `sub` is unique across tenants already.
+        unpinned = None if server.settings.tenant or kind == names.TXN_TOKEN else its_tenant
+        issuers = (*trusted, *self._issuers)
+        named = {"sub": naming.at_home(server.name, issuers, None, name), "tenant": its_tenant}
+        local_name = naming.at_home(server.name, issuers, unpinned, name)
+        return Subject(kind, claims | named, scope, {}, local_name)
 
     def _check_audience(self, claims: JsonObject, kind: str, request: TokenRequest) -> None:
         ours = [request.client_id, *request.client.audiences]

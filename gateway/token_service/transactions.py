@@ -1,5 +1,6 @@
 """The Transaction Token Service (transaction-tokens, "Txn-Token Request Processing")."""
 
+from math import inf
 from uuid import uuid4
 
 from gateway.config.token_service import TokenService, Transactions
@@ -50,14 +51,13 @@ class TransactionService:
             raise OAuthError("invalid_target", f"audience must be the trust domain {domain}")
         if not (wanted := parameters.scope()):
             raise OAuthError("invalid_request", "The parameter scope is missing")
-        subject = await self._subjects.verify(request, _TYPES, settings.subjects_from)
+        # A trust domain has one such service, so the only Txn-Tokens to replace are our own.
+        replacing = parameters.get("subject_token_type") == names.TXN_TOKEN
+        trusted = () if replacing else settings.subjects_from
+        subject = await self._subjects.verify(request, _TYPES, trusted)
         scope = tokens.narrow_scope(wanted, self._held(subject, request), wanted, "subject")
-        replaced = subject.claims if subject.type == names.TXN_TOKEN else {}
-        expires = request.now + settings.lifetime
-        if replaced:
-            expires = min(expires, replaced["exp"])
-            if expires < request.now + 1:
-                raise OAuthError("invalid_request", "The Txn-Token to be replaced has expired")
+        replaced = subject.claims if replacing else {}
+        expires = min(request.now + settings.lifetime, replaced.get("exp", inf))
         own = {
             "aud": settings.trust_domain,
             "sub": subject.local_name,

@@ -1,6 +1,7 @@
 import asyncio
 import copy
 import os
+import time
 from dataclasses import dataclass
 
 import pytest
@@ -9,6 +10,12 @@ import yaml
 from tests.support.jose import Key
 from tests.support.process import chaingate
 from tests.support.world import free_port
+
+
+@pytest.fixture
+def clock():
+    """The installed command reads the real clock, so its peers do too."""
+    return time.time
 
 
 @pytest.fixture

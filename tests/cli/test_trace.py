@@ -1,6 +1,10 @@
 import json
+import re
+import time
+from email.utils import formatdate
 
 import pytest
+from aiohttp import web
 
 from tests.support.jose import Key
 from tests.support.peers import EXCHANGE, TYPE, error
@@ -103,10 +107,14 @@ async def test_a_wrong_public_url(trace, domains):
     assert "its inbound.public_url is wrong" in failure(await trace("--call", "/"))
 
 
-async def test_a_clock_five_minutes_off(trace, domains, clock):
-    domains.home.app.runtime.clock = lambda: clock() + 300
-    told = failure(await trace())
-    assert "The clock of home is +" in told
+async def test_a_clock_five_minutes_off_behind_a_bare_invalid_grant(trace, world):
+    it = await chain_peers(world)
+    it.remote.script = [error("invalid_grant")]
+    it.remote.documents["/.well-known/oauth-authorization-server"] = lambda seen: web.json_response(
+        it.remote.describe(seen), headers={"Date": formatdate(time.time() + 300, usegmt=True)}
+    )
+    told = failure(await trace(config=it.config))
+    assert re.findall(r"The clock of (\w+) is \+(?:29|30)\d s", told) == ["chat"]
 
 
 async def test_a_servers_text_cannot_drive_the_terminal(cli, world, domains):

@@ -220,3 +220,19 @@ def test_any_value_in_any_place_gives_a_config_or_a_mistake(place, value):
 @given(st.binary() | st.text("ab:-[]{}&*!<>|?#%'\"\\ \n\t,~").map(str.encode))
 def test_any_bytes_give_a_config_or_a_mistake(source):
     assert loads_or_names_its_mistakes(source)
+
+
+@pytest.mark.parametrize(
+    ("store", "told"),
+    [
+        ("{redis: 'redis://:hunter2@r/0'}", "takes no password"),
+        ("{redis: 'redis://r/0?password=hunter2'}", "takes no password"),
+        ("{redis: 'redis://r/tokens'}", "number of a database"),
+        ("{redis: 'redis://r', ca: {file: ca}}", "rediss://"),
+        ("{password: {env: P}}", "add `redis`"),
+    ],
+)
+def test_a_replay_store_that_would_not_be_what_it_seems(store, told):
+    (mistake,) = mistakes(f"{EXAMPLE}replay_store: {store}\n")
+    assert told in mistake
+    assert "hunter2" not in mistake

@@ -13,6 +13,8 @@ import struct
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from tests.support.setups import plain
+
 PATIENCE = 20
 
 
@@ -158,7 +160,7 @@ class Wire:
 
 async def connect(world, port, tls=None):
     wire = Wire(*await asyncio.open_connection("127.0.0.1", port, ssl=tls, limit=2**18))
-    world.stack.callback(wire.writer.transport.abort)
+    world.stack.callback(lambda: wire.writer.transport.abort())  # This also keeps it from the GC.
     return wire
 
 
@@ -222,6 +224,13 @@ async def raw_server(world, *script, default=None, tls=None, host="127.0.0.1", p
     world.stack.push_async_callback(server.stop)
     world.peers.append(server)
     return server
+
+
+async def through(world, *script, default=None, **route):
+    """A caller, a scripted upstream, and the gateway between them, which only forwards."""
+    upstream = await raw_server(world, *script, default=default)
+    gateway = await plain(world, upstream.url, **route)
+    return await connect(world, gateway.port()), upstream, gateway
 
 
 # Steps for a party that fails.

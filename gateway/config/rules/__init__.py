@@ -1,22 +1,14 @@
 """Mistakes that show only when settings are seen together."""
 
-import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from difflib import get_close_matches
 from importlib.util import find_spec
 
 from gateway.config.document import Place
-from gateway.config.root import Config
-from gateway.config.routes import Inbound, InboundRoute, Match, OutboundRoute, Route
-from gateway.config.rules.common import Mistakes, client_of, encrypted, known, points_at
+from gateway.config.root import Config, ReplayStore
+from gateway.config.rules.common import Mistakes, encrypted, points_at
 from gateway.config.rules.routes import of_inbound_route, of_outbound_route, of_routes
 from gateway.config.rules.token_service import of_token_service
 from gateway.config.servers import Server
-from gateway.config.token_service import GrantsTo, SubjectRule, TokenService
 from gateway.config.types import Address
-from gateway.oauth import names, tokens, urls
-from gateway.oauth.messages import SECRET_PARAMETERS
-from gateway.oauth.profiles import PROFILES
 
 
 def mistakes(config: Config) -> Mistakes:
@@ -41,8 +33,7 @@ def mistakes(config: Config) -> Mistakes:
             yield ("inbound", "trust_client_cert_header"), "name the proxy in `trusted_proxies`"
     if config.token_service:
         yield from of_token_service(("token_service",), config.token_service, config)
-    if config.replay_store.redis and not find_spec("redis"):
-        yield ("replay_store", "redis"), "install chaingate with its `redis` extra"
+    yield from _replay_store(config.replay_store)
     if proxy := config.egress_proxy:
         if not proxy.url.startswith("http://"):
             yield ("egress_proxy", "url"), "expected an http:// proxy"
@@ -72,3 +63,12 @@ def _server(place: Place, server: Server) -> Mistakes:
     if key_read and "alg" in server.assertion.header:
         if server.assertion.header["alg"] not in (usable := key_read.key.public.algorithms):
             yield (*place, "assertion", "header", "alg"), f"the key signs with {', '.join(usable)}"
+
+
+def _replay_store(store: ReplayStore) -> Mistakes:
+    if store.redis and not find_spec("redis"):
+        yield ("replay_store", "redis"), "install chaingate with its `redis` extra"
+    if store.password and not store.redis:
+        yield ("replay_store", "password"), "this is Redis's; add `redis`, or remove it"
+    if store.ca and not (store.redis or "").startswith("rediss:"):
+        yield ("replay_store", "ca"), "a CA is for TLS; make `redis` a rediss:// URL"

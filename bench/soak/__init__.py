@@ -1,0 +1,1 @@
+"""Many subjects through both gateways and the token services, while things break."""

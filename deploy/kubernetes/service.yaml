@@ -1,0 +1,8 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: wiki
+spec:
+  selector: {app: wiki}
+  ports:
+    - {name: http, port: 80, targetPort: 8694} # The gateway, and not the workload's own port.

@@ -1,0 +1,18 @@
+{{- if not .Values.sidecar.enabled }}
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "chaingate.metadata" . | nindent 2 }}
+  {{- with .Values.service.annotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  type: {{ .Values.service.type }}
+  selector: {{- include "chaingate.selector" . | nindent 4 }}
+  ports:
+    {{- range $role, $port := include "chaingate.listeners" . | fromJson }}
+    - name: {{ replace "_" "-" $role }}
+      port: {{ get $.Values.service.ports $role | default $port }}
+      targetPort: {{ $port }}
+    {{- end }}
+{{- end }}

@@ -1,0 +1,119 @@
+"""The recipes and the guides' examples, run as written against scripted servers."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from tests.support.examples import pointed_at
+from tests.support.jose import claims_of, header_of
+from tests.support.peers import TYPE
+from tests.support.setups import AUDIENCE
+
+
+@pytest.fixture
+async def start(world):
+    async def started(name, local="local", remote="remote", **more):
+        it = SimpleNamespace(local=await world.server(), remote=await world.server())
+        it.remote.trusted = it.local
+        it.api, it.workload = await world.api(it.remote), await world.api()
+        config = pointed_at(world, name, {local: it.local, remote: it.remote}, it.api, it.workload)
+        for server, settings in more.items():
+            config["servers"][server] |= settings
+        it.gateway = await world.gateway(config)
+        return it
+
+    return started
+
+
+async def test_okta(start):
+    it = await start("recipes/okta")
+    it.local.metadata["dpop_signing_alg_values_supported"], it.local.nonce = ["ES256"], "n"
+    assert (await it.gateway.call("/", it.local.id_token())).status == 200
+    assertion = it.local.seen[1].form["client_assertion"]
+    assert claims_of(assertion)["aud"] == f"{it.local.url}/token"
+    assert header_of(assertion)["kid"] == "the-registered-key-id"
+    assert it.remote.seen[0].form["scope"] == "chat.read"
+
+
+async def test_keycloak(start):
+    it = await start("recipes/keycloak")
+    grant = it.local.token("JWT", aud=it.remote.issuer, client_id="wiki-at-chat")
+    it.local.script = [
+        {"access_token": grant, "token_type": "Bearer", "issued_token_type": TYPE + "access_token"}
+    ]
+    assert (await it.gateway.call("/", it.local.token())).status == 200
+    first = it.local.seen[0].form
+    assert first["subject_token_type"] == first["requested_token_type"] == TYPE + "access_token"
+    assert (first["audience"], first["scope"]) == ("chat-realm", "access-chat-realm")
+    assert it.remote.seen[0].form["scope"] == "chat.read"
+
+
+async def test_auth0(start, clock):
+    it = await start("recipes/auth0")
+    assert (await it.gateway.call("/", "session")).status == 200
+    form = it.local.seen[0].form
+    claims = claims_of(form["client_assertion"])
+    assert (claims["aud"], form["subject_token_type"]) == (
+        f"{it.local.url}/",
+        "urn:acme:session-token",
+    )
+    assert claims["exp"] <= clock() + 300
+    assert len(form["client_assertion"]) + 342 <= 2048  # With the longer signature of 4096 bits.
+    token = it.local.token("JWT", aud=[AUDIENCE, "userinfo"], azp="app", jti=None)
+    assert (await it.gateway.call("/", token, role="inbound")).status == 200
+    assert it.workload.seen[0].headers["X-Client"] == "app"
+
+
+async def test_entra(start):
+    it = await start("recipes/entra")
+    assert (await it.gateway.call("/", it.local.token())).status == 200
+    header = header_of(it.remote.seen[0].form["client_assertion"])
+    assert (header["typ"], header.keys()) == ("JWT", {"alg", "typ", "x5t", "x5t#S256"})
+    for tenant, status in (("your-tenant-id", 200), ("another", 401)):
+        token = it.remote.token("JWT", aud="api://wiki", scp="openid wiki.read", tid=tenant)
+        assert (await it.gateway.call("/", token, role="inbound")).status == status
+
+
+async def test_cognito(start):
+    it = await start("recipes/cognito")
+    for use, status in (("access", 200), ("id", 401)):
+        token = it.local.token(None, client_id="your-app-client-id", token_use=use)
+        assert (await it.gateway.call("/", token)).status == status
+
+
+async def test_mcp(start):
+    it = await start("recipes/mcp")
+    assert (await it.gateway.call("/mcp", it.local.id_token())).status == 200
+    seen = it.remote.seen[0]
+    assert (seen.form["client_id"], seen.headers["Authorization"][:6]) == ("wiki-at-chat", "Basic ")
+
+
+async def test_the_outbound_guide(start):
+    it = await start("outbound/outbound", "acme", "chat")
+    assert (await it.gateway.call("/chat/rooms", it.local.id_token())).status == 200
+    assert it.api.seen[0].target == "/rooms"
+
+
+async def test_the_outbound_guides_job(start, monkeypatch):
+    monkeypatch.setenv("ANALYTICS_SECRET", "a-secret")
+    it = await start("outbound/job", "sts", "analytics", analytics={"client_id": "wiki-at-chat"})
+    assert (await it.gateway.call()).json["sub"] == "spiffe://wiki.example/nightly"
+
+
+async def test_the_inbound_guide(start):
+    it = await start("inbound/inbound", "acme")
+    token = it.local.token(aud=AUDIENCE, scope="wiki.read wiki.write")
+    calls = (
+        it.gateway.call("/health"),
+        it.gateway.call("/", token),
+        it.gateway.call("/", token, method="PUT"),
+    )
+    assert [(await call).status for call in calls] == [200, 200, 401]
+
+
+async def test_the_inbound_guides_transactions(start):
+    it = await start("inbound/transactions", "acme", "sts")
+    await it.gateway.call("/", it.local.token(aud=AUDIENCE))
+    headers = {"Host": "pages.internal", "Txn-Token": it.workload.seen[0].headers["Txn-Token"]}
+    assert (await it.gateway.call(headers=headers)).status == 200
+    assert it.workload.seen[1].headers["X-Txn"] == claims_of(headers["Txn-Token"])["txn"]
