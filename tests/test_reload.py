@@ -142,7 +142,9 @@ async def test_a_secret_and_a_key_are_renewed_and_cached_tokens_stay(world, watc
     chat["private_key"] = world.secret(Key().pem())
     await it.start(world)
     await it.call()
-    for count, change in enumerate([(acme["client_secret"], "new"), (chat["private_key"], key.pem())]):
+    for count, change in enumerate(
+        [(acme["client_secret"], "new"), (chat["private_key"], key.pem())]
+    ):
         replace(*change)
         await until(lambda: len(it.gateway.events("reloaded")) > count)  # noqa: B023
     assert ((await it.call()).status, len(it.local.seen)) == (200, 1)
@@ -153,7 +155,9 @@ async def test_a_secret_and_a_key_are_renewed_and_cached_tokens_stay(world, watc
 
 async def test_a_replaced_key_set_takes_its_tokens_with_it(world, watching):
     it, new = await guarded_peers(world), Key()
-    jwks = it.config["servers"]["acme"]["jwks"] = world.secret(json.dumps(it.issuer.keys[0].published))
+    jwks = it.config["servers"]["acme"]["jwks"] = world.secret(
+        json.dumps(it.issuer.keys[0].published)
+    )
     await it.start(world)
     token = it.token()
     assert (await it.call(token)).status == 200
@@ -169,7 +173,9 @@ async def test_a_listeners_certificate_is_renewed_and_half_a_pair_is_not_taken(w
     gateway = await world.gateway({"inbound": {"tls": files, "routes": [route]}})
 
     async def connect(expected):
-        reader, writer = await asyncio.open_connection("127.0.0.1", gateway.port(), ssl=client_tls())
+        reader, writer = await asyncio.open_connection(
+            "127.0.0.1", gateway.port(), ssl=client_tls()
+        )
         world.stack.callback(writer.close)
         pem = expected.cert_chain_pems[0].bytes().decode()
         served = writer.get_extra_info("ssl_object").getpeercert(True)

@@ -150,7 +150,9 @@ async def test_in_a_browser_text_from_outside_stays_text_and_nothing_else_is_loa
     assert it.gateway.metric("errors_total", role="admin") == 0
 
 
-@pytest.mark.parametrize(("scheme", "background"), [(1, "f6f7f9"), (0, "11151c")], ids=["light", "dark"])
+@pytest.mark.parametrize(
+    ("scheme", "background"), [(1, "f6f7f9"), (0, "11151c")], ids=["light", "dark"]
+)
 async def test_in_a_browser_it_follows_the_colour_scheme(world, scheme, background):
     it, picture = await busy(world), world.folder / "status.png"
     options = [f"--blink-settings=preferredColorScheme={scheme}", "--window-size=1320,900"]

@@ -7,7 +7,18 @@ import pytest
 
 from tests.support.clock import until
 from tests.support.setups import chain_peers, guarded_peers, plain
-from tests.support.wire import answer, chunk, closing, connect, get, hang, ok, post, raw_server, through
+from tests.support.wire import (
+    answer,
+    chunk,
+    closing,
+    connect,
+    get,
+    hang,
+    ok,
+    post,
+    raw_server,
+    through,
+)
 
 CHUNKED = "Transfer-Encoding: chunked"
 FORWARDED = [

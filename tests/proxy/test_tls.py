@@ -71,7 +71,9 @@ async def test_routes_share_neither_their_trust_nor_their_certificate(world):
     assert names == (("DNS", "gateway.test"),)
 
 
-@pytest.mark.parametrize(("said", "problem"), [(b"", (504, "timeout")), (ok(), (502, "tls_failed"))])
+@pytest.mark.parametrize(
+    ("said", "problem"), [(b"", (504, "timeout")), (ok(), (502, "tls_failed"))]
+)
 async def test_an_upstream_that_speaks_no_tls(world, said, problem):
     writers = []
     server = await asyncio.start_server(

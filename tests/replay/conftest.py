@@ -91,7 +91,9 @@ class Service:
         claims = {"aud": ISSUER, "client_id": "chat", "scope": "wiki.read", "txn": "t-1"}
         grant = self.peers.issuer.token(typ, exp=self.world.clock() + 60, **claims)
         form = {"grant_type": JWT_BEARER, "assertion": grant, "client_id": "chat", **credentials}
-        return lambda replica: replica.call("/token", role="token_service", method="POST", data=form)
+        return lambda replica: replica.call(
+            "/token", role="token_service", method="POST", data=form
+        )
 
 
 @pytest.fixture

@@ -46,7 +46,9 @@ async def test_of_many_uses_at_two_replicas_one_passes(service, store, kind):
     answers = await asyncio.gather(*(request(replica) for replica in replicas * 10))
     refusals = [(answer.status, answer.json["error"]) for answer in answers if answer.status != 200]
     assert refusals == [REFUSALS[kind]] * 19
-    assert sum(r.metric("replay_checks_total", kind=kind, outcome="replayed") for r in replicas) == 19
+    assert (
+        sum(r.metric("replay_checks_total", kind=kind, outcome="replayed") for r in replicas) == 19
+    )
 
 
 async def test_a_burst_shares_one_connection_and_each_gets_its_own_answer(service, store):

@@ -140,4 +140,6 @@ async def test_without_spans_the_gateway_still_serves(world, variables, warning)
     process.terminate()
     assert await exit_code(process) == 0
     assert not peer.seen
-    assert [warning in line["detail"] for line in process.events("no_spans")] == [True] * bool(warning)
+    assert [warning in line["detail"] for line in process.events("no_spans")] == [True] * bool(
+        warning
+    )
