@@ -30,7 +30,8 @@ def _kind(schema, met):
         return f"list of {_kind(schema['items'], met)}"
     if isinstance(values := schema.get("additionalProperties"), dict):
         return f"mapping to {_kind(values, met)}"
-    return _KINDS.get(schema.get("type"), "any JSON")
+    kind = schema.get("type")  # pydantic drops the title of a mapping's values.
+    return _KINDS.get(kind[0] if isinstance(kind, list) else kind, "any JSON")
 
 
 def _default(key, model):

@@ -1,6 +1,7 @@
 """The soak's own server: as the API it says what reached it; as the provider it serves keys."""
 
 import sys
+import asyncio
 from pathlib import Path
 
 from aiohttp import web
@@ -12,7 +13,8 @@ async def echo(request: web.Request) -> web.Response:
 
 
 async def keys(_: web.Request) -> web.Response:
-    return web.Response(body=Path("jwks.json").read_bytes(), content_type="application/json")
+    body = await asyncio.to_thread(Path("jwks.json").read_bytes)
+    return web.Response(body=body, content_type="application/json")
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from gateway.proxy.connection import Connection
 from gateway.proxy.message import Reply, serialise
 from gateway.proxy.problem import problem
 from gateway.telemetry import Telemetry
+from gateway.telemetry.trail import trace_id
 
 Opener = Callable[["Listener", socket.socket], Awaitable[None]]
 
@@ -160,7 +161,7 @@ class Listener:
             if not isinstance(error, Fault):
                 telemetry.log.crash(error, role=self.name, route=call.route)
             fault = error if isinstance(error, Fault) else Fault(Code.internal_error)
-            self.report(fault, call.route, call.peer)
+            self.report(fault, call.route, call.peer, call.traceparent)
             if call.status:
                 call.abort()
             else:
@@ -188,10 +189,11 @@ class Listener:
             method=call.method,
             path=call.path,
             status=status,
+            trace_id=trace_id(call.traceparent),
             ms=round(seconds * 1000, 1),
         )
 
-    def report(self, fault: Fault, route: str, peer: str) -> None:
+    def report(self, fault: Fault, route: str, peer: str, traceparent: str | None = None) -> None:
         self.telemetry.metrics.errors.labels(self.name, route, fault.code.name).inc()
         self.telemetry.log.write(
             "audit" if fault.code.status < 500 else "warning",
@@ -203,6 +205,7 @@ class Listener:
             server=fault.server,
             detail=str(fault),
             peer=peer,
+            trace_id=trace_id(traceparent),
         )
 
     async def drain(self, deadline: float) -> None:

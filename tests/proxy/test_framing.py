@@ -78,8 +78,15 @@ async def test_a_host_that_is_none_is_refused(world, host):
 
 @pytest.mark.parametrize(
     "rest",
-    [b"x\r\n", b"-1\r\n", b"1\nb\r\n", b"1\r\nbc\r\n", b"1;a\nb\r\n", b"f" * 17 + b"\r\n"]
-    + [b"0\r\n" + b"X: %b\r\n" % (b"a" * 40_000) * 20],
+    [
+        b"x\r\n",
+        b"-1\r\n",
+        b"1\nb\r\n",
+        b"1\r\nbc\r\n",
+        b"1;a\nb\r\n",
+        b"f" * 17 + b"\r\n",
+        b"0\r\n" + b"X: %b\r\n" % (b"a" * 40_000) * 20,
+    ],
     ids=lambda rest: repr(rest[:12]),
 )
 async def test_a_broken_chunked_body_never_ends_at_the_upstream(world, rest, caplog):
