@@ -14,10 +14,7 @@ async def broker(issuing: Issuing, request: TokenRequest) -> JsonObject:
     try:
         response = await _redeem(issuing, approval, request, cnf)
     except OAuthError as error:
-        try:
-            required = claims.parse(error.members.get("required_claims"))
-        except Invalid:
-            raise error from None
+        required = claims.parse(error.members.get("required_claims", []))
         if error.error != "insufficient_claims" or claims.covers(approval.requested, required):
             raise
         approval.requested = claims.merge(approval.requested, required)
@@ -52,7 +49,12 @@ async def _redeem(
             raise
         # The partner's invalid_grant is about our grant. It must not read as a bad subject token.
         error = "access_denied" if fault.code is Code.grant_refused else fault.oauth.error
-        raise OAuthError(error, str(fault), fault.oauth.members) from None
+        members = dict(fault.oauth.members)
+        try:
+            claims.parse(members.get("required_claims", []))
+        except Invalid:  # insufficient-claims, 8.3: it would go out as our own list.
+            del members["required_claims"]
+        raise OAuthError(error, str(fault), members) from None
 
 
 def _check_binding(response: TokenResponse, cnf: JsonObject, partner: str) -> None:

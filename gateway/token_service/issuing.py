@@ -1,4 +1,4 @@
-"""Issuing grants (ID-JAG 4.3.3, txn-chain 5.1 and 7, identity chaining 2.3.2)."""
+"""Issuing grants (ID-JAG -01 4.3.1, txn-chain 5.1 and 7, identity chaining 2.3.2)."""
 
 from dataclasses import dataclass
 
@@ -7,12 +7,12 @@ from gateway.errors import OAuthError
 from gateway.oauth import claims, names, profiles, tokens
 from gateway.oauth.claims import Claims
 from gateway.oauth.profiles import Profile
-from gateway.oauth.values import JsonObject, loads, same, shown
+from gateway.oauth.values import JsonObject, same, shown
 from gateway.runtime import Runtime
 from gateway.servers.server import Server
 from gateway.token_service import naming
 from gateway.token_service.mint import Mint, answer, one_or_many
-from gateway.token_service.request import TokenRequest, refused_as
+from gateway.token_service.request import TokenRequest
 from gateway.token_service.subjects import Subject, Subjects
 
 
@@ -47,8 +47,7 @@ class Issuing:
         agreement, partner, resources = self._agreement(request)
         request.trail.note(partner=partner.name)
         profile = _profile(request, agreement)
-        with refused_as("invalid_request", "requested_claims"):
-            requested = claims.parse(loads(request.parameters.get("requested_claims") or "[]"))
+        requested = request.requested_claims()
         subject = await self._subjects.verify(
             request, profile.subject_types, agreement.subjects_from
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 from gateway.config.token_service import Client
 from gateway.errors import Invalid, OAuthError
-from gateway.oauth import tokens
+from gateway.oauth import claims, tokens
 from gateway.oauth.messages import Parameters
 from gateway.oauth.values import JsonObject, loads
 from gateway.telemetry.trail import Trail
@@ -43,6 +43,10 @@ class TokenRequest:
         with refused_as("invalid_authorization_details", "The parameter"):
             given = loads(self.parameters.get("authorization_details") or "[]")
             return tokens.authorization_details(given)
+
+    def requested_claims(self) -> claims.Claims:
+        with refused_as("invalid_request", "requested_claims"):
+            return claims.parse(loads(self.parameters.get("requested_claims") or "[]"))
 
     def holds(self, cnf: JsonObject) -> bool:
         proved = {"jkt": self.jkt, "x5t#S256": self.x5t}

@@ -51,6 +51,9 @@ class TransactionService:
             raise OAuthError("invalid_target", f"audience must be the trust domain {domain}")
         if not (wanted := parameters.scope()):
             raise OAuthError("invalid_request", "The parameter scope is missing")
+        # insufficient-claims, 4.3. Leaving a claim out would let a client hide `email_verified`.
+        if any(claim.values is not None for claim in request.requested_claims()):
+            raise OAuthError("invalid_request", "requested_claims cannot constrain a Txn-Token")
         # A trust domain has one such service, so the only Txn-Tokens to replace are our own.
         replacing = parameters.get("subject_token_type") == names.TXN_TOKEN
         trusted = () if replacing else settings.subjects_from

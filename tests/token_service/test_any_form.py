@@ -36,7 +36,8 @@ CHANGES = {
     ),
     "claims": members(
         "iss sub aud azp exp nbf iat jti scope scp resource client_id cnf requested_cnf txn req_wl "
-        "txn_claims rctx tenant aud_tenant acr auth_time email email_verified authorization_details",
+        "txn_claims rctx tenant aud_tenant acr auth_time email email_verified "
+        "authorization_details",
         JSON,
     ),
     "header": members("alg typ kid crit", JSON),

@@ -112,6 +112,15 @@ async def test_the_partners_refusal_is_not_blamed_on_the_client(sts, theirs, mem
     assert len(sts.partner.seen) == 1
 
 
+async def test_the_partners_malformed_list_is_not_handed_on(sts):
+    await start_broker(sts)
+    for lists in ([["a", "a"]], [["email"], ["two words"]]):
+        sts.partner.script = [error("insufficient_claims", required_claims=each) for each in lists]
+        answer = await ask(sts)
+        assert refusal(answer) == "insufficient_claims"
+        assert "required_claims" not in answer.json
+
+
 @pytest.mark.parametrize("broker", [True, False])
 async def test_requested_cnf_is_believed_only_from_a_broker(sts, broker):
     await sts.start(accept={"broker": broker, "require_binding": True})

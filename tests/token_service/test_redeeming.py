@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from gateway.errors import ConfigError
 from tests.support.jose import Key, header_of
 from tests.support.peers import JWT_DPOP
 from tests.support.token_service import ISSUER, TYPS, WIKI_API, refusal, why
@@ -286,3 +287,19 @@ async def test_by_default_the_claims_that_our_api_requires_pass(sts, world):
         answer = await sts.redeem(sts.grant(**claims))
         assert "salary" not in sts.issued(answer)
         assert (await sts.gateway.call("/", answer.json["access_token"])).status == status
+
+
+@pytest.mark.parametrize(
+    "listed",
+    [["a", "a"], ["two words"], [{"value": 1}], [{"name": "a", "value": 1, "values": [1]}]],
+)
+async def test_a_malformed_list_cannot_be_required(sts, listed):
+    with pytest.raises(ConfigError, match="required_claims"):
+        await sts.start(accept={"required_claims": listed})
+
+
+async def test_echoing_the_challenge_does_not_meet_it(sts):
+    await sts.start(accept={"required_claims": [{"name": "team", "value": "ops"}]})
+    listed = (await sts.redeem()).json["required_claims"]
+    answer = await sts.redeem(required_claims=listed, requested_claims=listed, team="ops")
+    assert refusal(answer) == "insufficient_claims"

@@ -96,3 +96,19 @@ async def test_a_released_scope_does_not_replace_the_grants_own(sts):
 async def test_the_call_chain_and_whole_contexts_cannot_be_released(sts, name):
     with pytest.raises(ConfigError, match=name):
         await sts.start(to={"release": [name]})
+
+
+async def test_a_constraint_does_not_change_the_grants_own_claims(sts):
+    await sts.start(to={"tenant": "t1"})
+    listed = [{"name": "sub", "value": "root"}, {"name": "tenant", "value": "t2"}]
+    grant = sts.issued(await sts.exchange(requested_claims=listed))
+    assert (grant["sub"], grant["tenant"]) == ("alice", "t1")
+
+
+async def test_names_that_are_not_released_and_values_are_not_logged(sts):
+    await sts.start()
+    listed = ["%s{0}", {"name": "email", "value": "line\nbreak"}]
+    assert sts.issued(await sts.ask("id-jag", ALICE, requested_claims=listed))
+    (line,) = sts.gateway.events("decision")
+    assert "%s" not in str(line)
+    assert "break" not in str(line)

@@ -147,3 +147,12 @@ async def test_a_context_is_a_small_object_without_the_subject_token(sts):
     for context in ("{", [1], {"a": "x" * 8192}, {"auth": f"Bearer {token}"}):
         for name in ("request_context", "request_details"):
             assert name in why(await sts.transact(token, **{name: context}), "invalid_request")
+
+
+async def test_a_constraint_in_requested_claims_is_refused_rather_than_ignored(sts):
+    await sts.start()
+    token = sts.access_token(email="a@b", salary=9)
+    for listed in ([{"name": "email", "value": "c@d"}], ["email", "email"]):
+        answer = await sts.transact(token, requested_claims=listed)
+        assert "requested_claims" in why(answer, "invalid_request")
+    assert "salary" not in sts.issued(await sts.transact(token, requested_claims=["salary"]))
