@@ -2,6 +2,7 @@
 
 import pytest
 
+from gateway.errors import ConfigError
 from tests.support.jose import Key
 from tests.support.setups import AUDIENCE, guarded, guarded_peers
 
@@ -89,6 +90,23 @@ async def test_insufficient_claims_is_only_said_of_an_otherwise_good_token(world
         token = it.token(**{"acr": "mfa", **dict(list(faults.items())[mended:])})
         errors.append((await it.call(token)).json["error"].removeprefix("insufficient_"))
     assert errors == ["invalid_token", "invalid_token", "scope", "user_authentication", "claims"]
+
+
+@pytest.mark.parametrize(
+    "listed",
+    [["a", "a"], ["two words"], [{"value": 1}], [{"name": "a", "value": 1, "values": [1]}]],
+)
+async def test_a_malformed_list_cannot_be_required(world, listed):
+    with pytest.raises(ConfigError, match="required_claims"):
+        await guarded(world, required_claims=listed)
+
+
+async def test_sending_the_challenge_back_does_not_meet_it(world):
+    it = await guarded(world, required_claims=REQUIRED)
+    token = it.token()
+    challenge = (await it.call(token)).json
+    answer = await it.call(token, method="POST", json=challenge | MET)
+    assert (answer.status, answer.json, it.workload.seen) == (403, challenge, [])
 
 
 async def test_a_route_can_keep_the_values_to_itself(world):

@@ -5,6 +5,7 @@ import json
 import pytest
 from aiohttp import web
 
+from gateway.errors import ConfigError
 from tests.support.jose import Key, claims_of, header_of, verified
 from tests.support.peers import EXCHANGE, JWT_BEARER, TYPE, error
 from tests.support.setups import RESOURCE, chain, chain_peers
@@ -47,6 +48,22 @@ async def test_txn_chain_sends_the_txn_token_home_only(world):
     assert "Authorization" in it.local.seen[0].headers
     assert header_of(it.remote.seen[0].form["assertion"])["typ"] == "txn-chain+jwt"
     assert it.gateway.events("exchange")[0]["txn"] == claims_of(token)["txn"]
+
+
+@pytest.mark.parametrize(
+    ("route", "said"),
+    [({"subject": {"type": "id_token"}}, "takes a Txn-Token"), ({"reuse_grant": True}, "one use")],
+)
+async def test_txn_chain_takes_no_other_subject_and_reuses_no_grant(world, route, said):
+    with pytest.raises(ConfigError, match=said):
+        await chain(world, profile="txn-chain", **route)
+
+
+async def test_a_subject_token_does_not_go_over_plain_http_beyond_loopback(world):
+    it = await chain_peers(world, profile="txn-chain")
+    it.config["servers"]["acme"]["issuer"] = "http://idp.acme.example"
+    with pytest.raises(ConfigError, match="http:// is for loopback"):
+        await it.start(world)
 
 
 async def test_chaining_names_the_resource_on_the_second_leg_only(world):

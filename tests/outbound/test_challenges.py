@@ -8,7 +8,7 @@ import pytest
 from aiohttp import web
 
 from tests.support.peers import challenge, error, insufficient_claims
-from tests.support.setups import RESOURCE, chain
+from tests.support.setups import RESOURCE, chain, chain_peers
 
 METADATA = "/.well-known/oauth-protected-resource"
 MALFORMED = [
@@ -51,6 +51,46 @@ async def test_the_list_is_forwarded_verbatim_with_its_constraints(world):
     it.api.script = [insufficient_claims(listed)]
     assert (await it.call()).status == 200
     assert asked(it) == [None, listed]
+
+
+async def test_the_lists_punctuation_is_percent_encoded(world):
+    it = await chain(world, requested_claims=["a", "b&c"])
+    assert (await it.call()).status == 200
+    assert b"requested_claims=%5B%22a%22%2C%22b%26c%22%5D" in it.local.seen[0].body
+
+
+@pytest.mark.parametrize("advertised", [None, False])
+async def test_claims_are_asked_for_whatever_the_servers_metadata_says(world, advertised):
+    it = await chain_peers(world)
+    it.local.metadata["requested_claims_parameter_supported"] = advertised
+    it.api.script = [insufficient_claims(["email"])]
+    assert (await (await it.start(world)).call()).status == 200
+    assert asked(it) == [None, ["email"]]
+
+
+async def test_a_challenge_without_a_body_is_final(world):
+    it = await chain(world)
+    headers = {"WWW-Authenticate": 'Bearer error="insufficient_claims"'}
+    it.api.script = [web.Response(status=403, headers=headers)]
+    assert (await it.call()).status == 403
+    assert (asked(it), len(it.api.seen)) == ([None], 1)
+
+
+async def test_the_metadatas_list_is_only_a_hint(world):
+    it = await chain_peers(world)
+    it.api.documents[METADATA] = {"resource": RESOURCE, "required_claims": ["email"]}
+    it.local.released, it.api.required_claims = {"team": "ops"}, ["team"]
+    assert (await (await it.start(world)).call()).status == 200
+    assert asked(it) == [["email"], ["email", "team"]]
+
+
+async def test_the_same_claim_from_three_sources_is_asked_for_once(world):
+    it = await chain_peers(world, requested_claims=["email"])
+    it.api.documents[METADATA] = {"resource": RESOURCE, "required_claims": ["email"]}
+    listed = [{"name": "email", "value": "a@b"}]
+    it.api.script = [insufficient_claims(listed)]
+    assert (await (await it.start(world)).call()).status == 200
+    assert asked(it) == [["email"], listed]
 
 
 async def test_claims_stay_with_that_subject_and_no_other(world, clock):
