@@ -1,5 +1,5 @@
-# A workload that listens on port 3000, with chaingate as a native sidecar. docs/kubernetes.md
-# adds the same to a Deployment that is already running. Set both images to your own.
+# A workload that listens on port 3000, with chaingate as a native sidecar. Set both images to
+# your own. sidecar.patch adds the same to a running Deployment: see docs/kubernetes.md.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -54,11 +54,14 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           env:
             - {name: HTTPS_PROXY, value: "http://127.0.0.1:8693"}
+            - {name: https_proxy, value: "http://127.0.0.1:8693"}
             - {name: NO_PROXY, value: "localhost,127.0.0.1,.svc,.cluster.local,$(KUBERNETES_SERVICE_HOST)"}
+            - {name: no_proxy, value: "localhost,127.0.0.1,.svc,.cluster.local,$(KUBERNETES_SERVICE_HOST)"}
+            - {name: NODE_USE_ENV_PROXY, value: "1"}
             - {name: SSL_CERT_FILE, value: /run/chaingate/trust/bundle.pem}
             - {name: REQUESTS_CA_BUNDLE, value: /run/chaingate/trust/bundle.pem}
+            - {name: CURL_CA_BUNDLE, value: /run/chaingate/trust/bundle.pem}
             - {name: NODE_EXTRA_CA_CERTS, value: /run/chaingate/trust/ca.pem}
-            - {name: NODE_USE_ENV_PROXY, value: "1"}
           volumeMounts:
             - {name: chaingate-trust, mountPath: /run/chaingate/trust, readOnly: true}
       volumes:

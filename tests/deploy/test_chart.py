@@ -35,6 +35,8 @@ NO_STORE = {"config.replay_store": GONE}
 BY_SECRET = {**NO_STORE, f"{SERVICE}.clients": {"wiki": {"secret": {"env": "S"}}}}
 REDEEMS = {**BY_SECRET, "bearerOnly": True, f"{ROUTE}.dpop": "auto"}
 ID_JAG = {**REDEEMS, f"{SERVICE}.grants_from.0.profiles": ["id-jag"]}
+OUTBOUND_ONLY = {"config.inbound": GONE, "networkPolicy.enabled": False}
+NO_LOCAL_UPSTREAM = {f"{ROUTE}.upstream": "http://wiki:3000"}
 INLINE = "got string, want object"
 
 REFUSED = [
@@ -72,7 +74,8 @@ REFUSED = [
     ("sidecar", {"sidecar.podSelector": GONE}, "set sidecar.podSelector"),
     ("sidecar", {"config.outbound": GONE}, "needs config.outbound"),
     ("sidecar", {"config.inbound": GONE}, "networkPolicy admits calls only"),
-    ("sidecar", {"config.inbound": GONE, "sidecar.closePorts": True}, "closePorts needs"),
+    ("sidecar", {**OUTBOUND_ONLY, "sidecar.closePorts": True}, "closePorts needs"),
+    ("sidecar", {**NO_LOCAL_UPSTREAM, "sidecar.closePorts": True}, "upstream on loopback"),
     ("sidecar", {"config.outbound.listen": "0.0.0.0:8693"}, "must be on loopback"),
     ("sidecar", {"sidecar.intercept": "none", "config.outbound.intercept": {}}, "proxy or"),
     (

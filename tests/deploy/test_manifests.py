@@ -1,12 +1,11 @@
 """What every shipped set of objects must hold to."""
 
-import re
-
 import pytest
 import yaml
 
 from gateway.config import load
 from gateway.config.files import Files
+from tests.deploy.guide import block
 from tests.deploy.tools import (
     CI,
     SHIPPED,
@@ -16,11 +15,9 @@ from tests.deploy.tools import (
     helm,
     one,
     pod_spec,
-    render,
     shipped,
     tool,
 )
-from tests.support.process import ROOT
 
 INFO = 1
 
@@ -36,6 +33,7 @@ def test_helm_lint_finds_nothing(name):
 @pytest.mark.parametrize("version", ["1.29", "1.37"])
 def test_every_object_fits_the_kubernetes_schemas(tmp_path, version):
     objects = [each for name in SHIPPED for each in shipped(name)]
+    objects.append(block("Only the edge reaches the wiki"))
     built_in = [each for each in objects if each["kind"] != "ServiceMonitor"]
     (path := tmp_path / "all.yaml").write_text(yaml.safe_dump_all(built_in))
     done = tool("kubernetes-validate", "--strict", "--kubernetes-version", version, path)
@@ -78,16 +76,3 @@ def test_every_selector_finds_the_pods(name):
             spec = each["spec"]
             selectors.append((spec.get("selector") or spec["podSelector"])["matchLabels"])
     assert all(selector and selector.items() <= labels.items() for selector in selectors)
-
-
-def test_the_guide_adds_to_a_deployment_what_the_plain_manifest_has():
-    guide = (ROOT / "docs/kubernetes.md").read_text()
-    blocks = dict(re.findall(r"```yaml\n# ([^\n]+)\n(.*?)```", guide, re.DOTALL))
-    whole = pod_spec(shipped("plain"))
-    workload = {key: whole["containers"][0][key] for key in ("name", "env", "volumeMounts")}
-    patch = yaml.safe_load(blocks["sidecar.patch"])["spec"]["template"]["spec"]
-    assert patch == whole | {"containers": [workload]}
-    assert yaml.safe_load(blocks["config.yaml"]) == yaml.safe_load(config_text(shipped("plain")))
-    assert every(render(yaml.safe_load(blocks["Values of an edge gateway"])), "Ingress")
-    template = (ROOT / "helm/example/templates/deployment.yaml").read_text()
-    assert all(line.strip() in template for line in blocks["In your pod's spec"].splitlines())

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import pytest
 
+from tests.deploy import guide
 from tests.deploy.containers import NODE, Container, Network, programs
 from tests.deploy.pods import WORKLOAD, Pod, get, project
 from tests.deploy.tools import config_text, every, example, one, render, shipped
 from tests.support.jose import Key
-from tests.support.process import events, wait_for
+from tests.support.process import chaingate, events, wait_for
 
 WIKI, STS, CHAT = Key(), Key(), Key()
 SECRETS = {
@@ -131,6 +132,40 @@ def test_the_plain_manifests_chain_outbound_guard_inbound_and_reload(cluster):
     project(pod.volumes["chaingate-config"], {"config.yaml": changed})
     pod.wait("chaingate", lambda: events(pod.processes["chaingate"].log, "reloaded"))
     assert pod.get(port["targetPort"], "/pages", bearer())[0] == 403
+
+
+def test_the_guide_takes_a_running_deployment_to_a_working_sidecar(cluster, tmp_path):
+    (tmp_path / "config.yaml").write_text(guide.BLOCKS["config.yaml"])
+    chaingate(*guide.command("chaingate check")[1:], cwd=tmp_path, check=True)
+    deployment, service = (guide.patched(tmp_path, each) for each in guide.before())
+    pod = Pod(cluster, [deployment, guide.created(tmp_path, "configmap")], SECRETS).initialize()
+    traced, called = (
+        pod.run(name, *guide.command(f"kubectl exec deployment/wiki -c {name} --")[6:])
+        for name in ("chaingate", "wiki")
+    )
+    assert traced.returncode == 0, traced.stdout + traced.stderr
+    assert answer(called) == ANSWER
+    assert_guarded(pod, service["spec"]["ports"][0]["targetPort"])
+
+
+def test_a_workload_calls_the_base_url_that_it_is_given(cluster):
+    values = example("sidecar")
+    values["sidecar"]["intercept"] = "none"
+    del values["config"]["outbound"]["routes"][0]["match"]
+    pod = Pod(cluster, render({"chaingate": values}, "example"), SECRETS).initialize()
+    call = f'{" ".join(CURL)} "$CHAINGATE_URL/messages"'
+    assert answer(pod.run("wiki", "sh", "-c", call)) == ANSWER
+
+
+def test_the_guides_edge_guards_a_service(cluster):
+    cluster.names["wiki"] = NODE
+    values = guide.block("Values of an edge gateway") | {"image": {"repository": "chaingate"}}
+    pod = Pod(cluster, render(values), SECRETS)
+    pod.start("chaingate")
+    cluster.stack.callback(pod.processes["chaingate"].kill)
+    pod.await_probe("chaingate", "startupProbe")
+    assert pod.get(8694)[0] == 401
+    assert json.loads(pod.get(8694, "/pages", bearer())[1]) == {"path": "/pages", "user": "alice"}
 
 
 def test_a_job_calls_through_its_sidecar_which_then_lets_it_finish(cluster):

@@ -55,9 +55,11 @@ class TestInbound(InboundChecks):
     def test_grpc(self, site):
         site.start([outside.node(), "-e", GRPC_SERVER], 50051)
         url = "http://127.0.0.1:8080/wiki.Pages/Get"
-        call = ("-H", "Content-Type: application/grpc", "-H", "TE: trailers", "--data-binary", "@-")
-        assert "\0grpc-status: 0\ncalled-by: alice" in http2(site, url, site.token(), *call)
-        refused = http2(site, url, None, *call)
+        call = ("-H", "Content-Type: application/grpc", "-H", "TE: trailers")
+        answer = http2(site, url, site.token(), *call, "--data-binary", "@-")
+        assert "\0grpc-status: 0\ncalled-by: alice" in answer
+        # With no body: curl 7.88 fails if the refusal ends the stream while it is still sending.
+        refused = http2(site, url, None, *call, "-X", "POST")
         assert "grpc-status: 16" in refused
         assert "www-authenticate: Bearer" in refused
 

@@ -27,8 +27,9 @@
   {{- if and $intercepts $config.outbound.intercept.transparent_port (ne $sidecar.intercept "transparent") -}}
     {{- fail "transparent_port needs sidecar.intercept: transparent" -}}
   {{- end -}}
-  {{- if and $sidecar.closePorts (not $config.inbound) -}}
-    {{- fail "sidecar.closePorts needs config.inbound" -}}
+  {{- $local := `"upstream":"https?://(127\.[0-9.]+|localhost|\[::1\])[:/"]` -}}
+  {{- if and $sidecar.closePorts (not (regexMatch $local (toJson $config.inbound))) -}}
+    {{- fail "sidecar.closePorts needs a route in config.inbound with an upstream on loopback" -}}
   {{- end -}}
 {{- else -}}
   {{- if or $config.outbound (ne $sidecar.intercept "none") $sidecar.closePorts -}}
