@@ -1,6 +1,7 @@
 """Other people's servers, each as one process with one worker and no access log."""
 
 import json
+import time
 from pathlib import Path
 from string import Template
 
@@ -54,7 +55,7 @@ def authgent(stage: Stage, trusted_issuer: str) -> Process:
     port = stage.port()
     uvicorn = Path(require("authgent-server")).resolve().with_name("uvicorn")
     command = [uvicorn, "--factory", "authgent_server.app:create_app", "--no-access-log"]
-    return stage.start(
+    process = stage.start(
         "authgent",
         [*command, "--host", "127.0.0.1", "--port", port],
         port,
@@ -65,3 +66,5 @@ def authgent(stage: Stage, trusted_issuer: str) -> Process:
         AUTHGENT_TOKEN_RATE_LIMIT="1000000",
         AUTHGENT_TRUSTED_CHAINING_ISSUERS=json.dumps([trusted_issuer]),
     )
+    time.sleep(1)  # Its first clean-up can roll back a client that registers meanwhile.
+    return process

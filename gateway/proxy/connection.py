@@ -71,6 +71,15 @@ class Connection(RequestHandler):
         self.listener.connections.pop(self, None)
         self._set_timer(None)
         super().connection_lost(exc)
+        self._discard_input()
+
+    def _discard_input(self) -> None:
+        """At once: it is in reference cycles, and the collector counts objects, not bytes."""
+        self._messages.clear()
+        if not self._last_body.is_eof():
+            self._last_body.set_exception(ConnectionError())
+            self._last_body._buffer.clear()
+        self._last_body = EMPTY_PAYLOAD
 
     def eof_received(self) -> None:
         # Closing would wait for a caller that does not read, while its upstream streams on.
@@ -193,7 +202,7 @@ class Connection(RequestHandler):
         """RFC 9112, 9.6: to close with input unread is a reset, and the answer could be lost."""
         if (transport := self.transport) and not transport.is_closing():
             self._stop_parsing(EMPTY_PAYLOAD)
-            self._messages.clear()
+            self._discard_input()
             self._request_in_progress = False  # It may give way to a new connection.
             transport.resume_reading()
             if transport.can_write_eof():

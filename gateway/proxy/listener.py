@@ -152,32 +152,37 @@ class Listener:
         span = telemetry.spans.server(self.name, call.traceparent) if telemetry.spans else None
         if span:
             call.traceparent = span.traceparent
-        fault = None
+        outcome = None
         try:
             call.check()
             if reply := await role.handle(call):
                 call.reply(reply)
         except Exception as error:
-            if not isinstance(error, Fault):
-                telemetry.log.crash(error, role=self.name, route=call.route)
-            fault = error if isinstance(error, Fault) else Fault(Code.internal_error)
-            self.report(fault, call.route, call.peer, call.traceparent)
-            if call.status:
-                call.abort()
-            else:
-                call.reply(role.explain(call, fault))
+            outcome = self._fail(call, role, error)
         finally:
             if call.body:
                 call.body.release()
+                call.body = None  # In a cycle, its buffers would wait for the collector.
             if self.connections.pop(call.connection, True) is None:
                 self.connections[call.connection] = None
             status, seconds = call.status or 499, (call.answered or perf_counter()) - began
             telemetry.metrics.request(self.name, call.route, status, seconds)
             if span:
-                span.end(status, fault.code.name if fault else None, call.route)
+                span.end(status, outcome, call.route)
             if telemetry.log.access and self.name != "admin":
                 self._log_access(call, status, seconds)
         return call
+
+    def _fail(self, call: Call, role: Role, error: Exception) -> str:
+        if not isinstance(error, Fault):
+            self.telemetry.log.crash(error, role=self.name, route=call.route)
+        fault = error if isinstance(error, Fault) else Fault(Code.internal_error)
+        self.report(fault, call.route, call.peer, call.traceparent)
+        if call.status:
+            call.abort()
+        else:
+            call.reply(role.explain(call, fault))
+        return fault.code.name
 
     def _log_access(self, call: Call, status: int, seconds: float) -> None:
         self.telemetry.log.write(

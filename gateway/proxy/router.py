@@ -32,7 +32,7 @@ def readings(path: str) -> set[str]:
         if "\0" in decoded or len(decodings) > _MAX_DECODINGS + 1:
             raise Fault(Code.ambiguous_path, "the path has a NUL or is encoded many times over")
     # Servlets drop `;x` before they decode.
-    forms = {decoded, *(_PARAMETER.sub("", each) for each in decodings[:-1] if ";" in each)}
+    forms = {decoded, *(_PARAMETER.sub("", each) for each in decodings if ";" in each)}
     for _ in decodings[1:]:
         forms = {unquote(form, errors="surrogateescape") for form in forms}
     # Parsed as a URL, it ends at a decoded `?`, and `//x/a` is the path `/a` of the host `x`.

@@ -29,8 +29,17 @@ class Authgent:
         wait_for(lambda: listening(self.port), self.process, self.process.log)
         client = {"client_name": "wiki", "scope": "chat.read"}
         client["grant_types"] = ["client_credentials", EXCHANGE, JWT_BEARER]
-        made = call(f"{self.url}/register", document=client).json
-        self.client_id, self.secret = made["client_id"], made["client_secret"]
+        # Its sessions share one SQLite connection, so its first clean-up can roll a client back.
+        for _ in range(5):
+            made = call(f"{self.url}/register", document=client).json
+            self.client_id, self.secret = made["client_id"], made["client_secret"]
+            if self.ask_for_token().status != 401:
+                break
+
+    def ask_for_token(self):
+        form = {"grant_type": "client_credentials", "scope": "chat.read"}
+        form |= {"client_id": self.client_id, "client_secret": self.secret}
+        return call(f"{self.url}/token", form=form)
 
     def server(self, stage):
         secret = stage.secret(self.secret)
@@ -38,10 +47,9 @@ class Authgent:
 
     def authorization(self):
         """The workload's own access token."""
-        form = {"grant_type": "client_credentials", "scope": "chat.read"}
-        form |= {"client_id": self.client_id, "client_secret": self.secret}
-        token = call(f"{self.url}/token", form=form).json["access_token"]
-        return {"Authorization": f"Bearer {token}"}
+        answer = self.ask_for_token()
+        assert answer.status == 200, (answer.body, self.process.log.read_text()[-3000:])
+        return {"Authorization": f"Bearer {answer.json['access_token']}"}
 
 
 @pytest.fixture(scope="module")

@@ -54,7 +54,7 @@ async def test_a_large_head_gets_431_and_is_quoted_nowhere(world, kind, piece, c
     assert await caller.rest() == b""
     assert not upstream.wires
     assert "s3cret" not in json.dumps(gateway.log) + caplog.text + str(response)
-    assert gateway.metric("errors_total", code="head_too_large") == 1
+    assert gateway.metric("errors_total", error="head_too_large") == 1
     caller.close()
     await until(lambda: not connections(gateway))
 
@@ -137,7 +137,7 @@ async def test_a_full_listener_sheds_with_503_and_recovers(world):
 
     response = await (await connect(world, gateway.port())).ask(get())
     assert (response.problem, response.all("Retry-After")) == ((503, "overloaded"), [b"1"])
-    assert gateway.metric("errors_total", code="overloaded") == 1
+    assert gateway.metric("errors_total", error="overloaded") == 1
 
     first.close()
     await until(lambda: connections(gateway) == 1)

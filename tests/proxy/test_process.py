@@ -90,7 +90,8 @@ async def test_a_gibibyte_each_way_adds_under_20_mb(world):
         caller, tunnel = await connect(world, process.port), framing is UPGRADE
         await caller.send(get("/", user, *framing, method="GET" if tunnel else "PUT"))
         far = (await until(lambda: upstream.seen))[0].wire
-        await far.send(answer("101 Switching Protocols" if tunnel else "200 OK", *framing))
+        opening = ["101 Switching Protocols"] if tunnel else ["200 OK", "Connection: close"]
+        await far.send(answer(*opening, *framing))
         await caller.head()
         await pour(caller, far, mebibytes, frame)
         await pour(far, caller, mebibytes, frame)

@@ -1,11 +1,14 @@
 """Gateways in this process, with an injected clock, and their peers: all on real sockets."""
 
 import json
+import os
 import re
 import socket
 import ssl
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from itertools import cycle, islice
 
 import trustme
 import yaml
@@ -20,11 +23,17 @@ from tests.support.peers import Api, Server
 
 ROLES = ("outbound", "inbound", "token_service", "admin")
 WHOLE_JWT = re.compile(r"eyJ[\w-]{8,}\.[\w-]{8,}")
+# Below the kernel's own range and apart for each worker, so that a port stays free until its use.
+_FIRST_PORT = 11_000 + os.getpid() % 20 * 200
+_PORTS = cycle(range(_FIRST_PORT, _FIRST_PORT + 200))
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as sock:
-        return sock.getsockname()[1]
+    for port in islice(_PORTS, 200):
+        with suppress(OSError), socket.socket() as sock:
+            sock.bind(("127.0.0.1", port))
+            return port
+    raise AssertionError("there is no free port")
 
 
 @cache
