@@ -41,8 +41,14 @@ def _time(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime("%H:%M:%S")
 
 
-def _hop(hop: JsonObject, total: float) -> _Html:
-    left, width = (100 * hop[name] / total for name in ("start", "seconds"))
+def _took(seconds: float) -> _Html:
+    return _tag("span", f"{seconds * 1000:.1f} ms", class_="took quiet")
+
+
+def _hop(hop: JsonObject, trail: JsonObject) -> _Html:
+    # An error that another hop follows is a challenge that was answered.
+    kind = "good" if not hop["error"] else "bad" if hop is trail["hops"][-1] else "answered"
+    left, width = (100 * hop[name] / (trail["seconds"] or 1) for name in ("start", "seconds"))
     bar = _tag("i", style=f"margin-left:{left:.1f}%;width:{width:.1f}%")
     return _tag(
         "div",
@@ -52,16 +58,19 @@ def _hop(hop: JsonObject, total: float) -> _Html:
             f" at {hop['server']}",
             _tag("small", "DPoP") if hop["dpop"] else None,
         ),
-        _tag("span", bar, class_=f"track {'bad' if hop['error'] else 'good'}"),
+        _tag("span", bar, class_=f"track {kind}"),
         _tag("span", hop["status"] or "none", class_="number"),
-        _tag("span", f"{hop['seconds'] * 1000:.1f} ms", class_="number quiet"),
-        _tag("span", hop["error"], class_="error") if hop["error"] else None,
+        _took(hop["seconds"]),
+        _tag("span", hop["error"], class_=f"error {kind}") if hop["error"] else None,
         class_="hop",
     )
 
 
 def _exchange(trail: JsonObject) -> list[object]:
-    story = [_hop(hop, trail["seconds"] or 1) for hop in trail["hops"]]
+    story = [_hop(hop, trail) for hop in trail["hops"]]
+    if not story:
+        alone = _tag("span", "no hops", class_="quiet")
+        story.append(_tag("div", alone, _took(trail["seconds"]), class_="hop"))
     detail = trail["detail"]
     if detail and not any(hop["error"] and hop["error"] in detail for hop in trail["hops"]):
         story.append(_tag("div", detail, class_="error"))

@@ -98,6 +98,8 @@ async def test_it_shows_routes_servers_caches_and_the_latest_exchange_first(worl
     bars = [tuple(map(float, bar)) for bar in re.findall(r"left:(\S+)%;width:(\S+)%", html)[:4]]
     edges = [edge for left, width in bars for edge in (left, left + width)]
     assert len(bars) == 4
+    colours = re.findall(r'"track (\w+)', html)
+    assert colours[:6] == ["good", "answered", "good", "good", "good", "bad"]
     assert all(a <= b + 0.2 for a, b in zip(edges, [*edges[1:], 100], strict=True))
 
 
@@ -106,8 +108,13 @@ async def test_an_exchange_that_fails_before_its_first_hop_is_shown(world):
     it.remote.metadata["issuer"] = it.remote.url + "/"
     assert (await it.call()).problem == (502, "discovery_failed")
     exchanges = words(await page(it)).partition("Latest exchanges")[2]
-    assert "alice discovery_failed" in exchanges
+    assert "alice discovery_failed no hops" in exchanges
     assert f'"{it.remote.url}/"' in exchanges
+
+
+async def test_a_brokered_route_is_shown_with_its_one_leg(world):
+    it = await started(world, broker=True)
+    assert f"id-jag: acme as broker {it.api.url}" in words(await page(it))
 
 
 async def test_it_holds_no_token_no_secret_and_no_released_claim(world):
@@ -155,7 +162,7 @@ async def test_in_a_browser_text_from_outside_stays_text_and_nothing_else_is_loa
 )
 async def test_in_a_browser_it_follows_the_colour_scheme(world, scheme, background):
     it, picture = await busy(world), world.folder / "status.png"
-    options = [f"--blink-settings=preferredColorScheme={scheme}", "--window-size=1320,900"]
+    options = [f"--blink-settings=preferredColorScheme={scheme}", "--window-size=1320,1030"]
     await chromium(world, it.gateway.url("admin"), *options, f"--screenshot={picture}")
     assert corner(picture.read_bytes()) == background
     if scheme and (kept := os.getenv("STATUS_PICTURE")):
