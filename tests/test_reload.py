@@ -9,7 +9,6 @@ import socket
 import ssl
 from pathlib import Path
 
-
 import pytest
 import yaml
 

@@ -3,6 +3,7 @@
 import asyncio
 import re
 import signal
+from hashlib import sha256
 from pathlib import Path
 
 import pytest
@@ -90,6 +91,14 @@ async def test_the_keys_are_as_documented_and_all_expire(service, store, clock):
     # The grant's 60 s, the leeway, and room for replicas' clocks to differ.
     assert 90 < client.ttl(used) <= 120
     assert 200 < client.ttl(nonce) <= 240
+
+
+async def test_an_ids_key_is_the_same_in_every_release(service, store, clock):
+    """Or, during a rollout, what an old replica has seen would pass at a new one."""
+    replica = await service.replica(redis=store.start().url)
+    assert await replica.app.runtime.replay.first_use("assertion", "wiki", "id-1", clock() + 60)
+    digits = sha256(b"assertion 4 wiki id-1").hexdigest()[:32]
+    assert store.client().keys() == [f"chaingate:1:id:{digits}"]
 
 
 async def test_with_the_store_down_only_what_needs_it_gets_503(service, store):
