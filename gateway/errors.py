@@ -241,6 +241,9 @@ class OAuthError(Exception):
 
 
 class Fault(Exception):
+    subject: dict[str, Any] | None = None
+    """The claims of whom it concerns, where no exchange's audit line will name them."""
+
     def __init__(
         self,
         code: Code,

@@ -1,7 +1,7 @@
 """The soak's own server: as the API it says what reached it; as the provider it serves keys."""
 
-import sys
 import asyncio
+import sys
 from pathlib import Path
 
 from aiohttp import web

@@ -38,7 +38,11 @@ class Client(Settings):
     certificate_bound: bool = False
     """Bind its access tokens to its TLS certificate (RFC 8705), unless it sends a DPoP proof."""
     audiences: Texts = ()
-    """The `aud` values, beside its own id, of the subject tokens that it may present."""
+    """The `aud` values, beside its own id, of the access tokens and other JWTs that it may
+    present."""
+    id_token_audiences: Texts = ()
+    """The other clients whose ID tokens it may present. Name no API here: an ID token is not
+    held to a scope, and an untyped access token could pass for one."""
     checks_possession: bool = False
     """It has checked the proof of a bound subject token itself, as an edge gateway has, and
     may present that token without the key."""

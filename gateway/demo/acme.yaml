@@ -90,5 +90,8 @@ token_service:
       resources: [https://spam.partner.example]
       always_release: [rctx.req_ip]     # it does need the sender's address
 
+admin:
+  listen: 127.0.0.1:8705                # metrics and the status page
+
 log:
   access: true                          # shows the demo when it has read all of a call's lines

@@ -28,6 +28,7 @@ _PORTS = {
     "acme edge": 8702,
     "acme outbound": 8703,
     "acme app": 8704,
+    "acme admin": 8705,
     "partner tokens": 8801,
     "partner edge": 8802,
     "partner app": 8804,

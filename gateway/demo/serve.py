@@ -27,6 +27,7 @@ async def serve(domains: Domains, teller: Teller) -> None:
         teller.say(f"# {purpose}", "dim")
         teller.verbatim(shlex.join([*command, domains.urls[listener] + path]))
     teller.say()
+    teller.verbatim(f"Acme's status page: {domains.urls['acme admin']}/")
     teller.say("The configs are read again when you change them:")
     for gateway in domains.gateways:
         teller.verbatim(f"  {folder / gateway.name}.yaml")

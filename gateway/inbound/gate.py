@@ -6,6 +6,7 @@ from gateway.inbound import answers
 from gateway.inbound.guard import Guard, Verdict
 from gateway.inbound.identity import IdentityHeaders
 from gateway.oauth import names
+from gateway.oauth.values import text
 from gateway.proxy.forward import Upstream
 from gateway.proxy.forwarded import Forwarded
 from gateway.proxy.message import Field, Fields, Reply, Request, raw
@@ -61,7 +62,9 @@ class Gate:
         error = answers.oauth_error(verdict)
         with self._trail("refusal", request) as trail:
             trail.outcome, trail.detail = error.error if error else "no_token", str(verdict.failure)
-            trail.about(verdict.token.claims if verdict.token else {})
+            if verdict.token:
+                trail.about(verdict.token.claims)
+                trail.note(token_jti=text(verdict.token.claims.get("jti")))
             trail.note(step=verdict.check, peer=self._forwarded.caller(request))
         self._telemetry.metrics.errors.labels("inbound", self.route.name, trail.outcome).inc()
         reply = answers.refusal(error, verdict.scheme, self.route, self.metadata_url)

@@ -33,8 +33,9 @@ class InboundRole:
         for name, url in self._resources.urls.items():
             self.gates[name].metadata_url = url
         identity = {header.encode() for route in routes for header in route.claim_headers}
-        by_method = _METHOD_OVERRIDES if any(route.match.methods for route in routes) else ()
-        self._judged = Kept([*_CREDENTIALS, *identity, *_OVERRIDES, *by_method])
+        by_method = any(route.match.methods or route.cors_origins for route in routes)
+        overrides = _OVERRIDES + _METHOD_OVERRIDES if by_method else _OVERRIDES
+        self._judged = Kept([*_CREDENTIALS, *identity, *overrides])
         self._from_proxy = without_our_headers(self._judged.without(OURS_TO_WRITE))
         self._from_stranger = without_proxy_headers(self._from_proxy)
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from gateway.errors import Invalid, OAuthError
 from gateway.oauth.tokens import SCOPE_TOKEN
-from gateway.oauth.values import JsonObject, same, shown
+from gateway.oauth.values import JsonObject, dumps, same, shown
 
 MAX_ENTRIES = 64
+MAX_SIZE = 8192
 MISSING: Any = object()
 
 
@@ -68,6 +70,8 @@ def parse(entries: Any) -> Claims:
     for claim in map(_entry, entries):
         if claims.setdefault(claim.name, claim) is not claim:
             raise Invalid("claims", f"the claim {shown(claim.name)} is listed twice")
+    if size(claims.values()) > MAX_SIZE:
+        raise Invalid("claims", f"a claims list has at most {MAX_SIZE} bytes")
     return tuple(claims.values())
 
 
@@ -92,10 +96,20 @@ def entries(claims: Iterable[Claim], *, values: bool = True) -> list[str | JsonO
     return [claim.entry if values else claim.name for claim in claims]
 
 
+def size(claims: Iterable[Claim]) -> int:
+    return sum(len(dumps(claim.entry)) for claim in claims)
+
+
 def merge(*lists: Iterable[Claim]) -> Claims:
-    """One entry for each name. Later lists win, also when there are too many."""
-    merged = {claim.name: claim for claims in lists for claim in claims}
-    return tuple(merged.values())[-MAX_ENTRIES:]
+    """One entry for each name. Later lists win, also when there is too much."""
+    merged: dict[str, Claim] = {}
+    for claim in chain(*lists):
+        merged.pop(claim.name, None)
+        merged[claim.name] = claim
+    kept = tuple(merged.values())[-MAX_ENTRIES:]
+    while size(kept) > MAX_SIZE:
+        kept = kept[1:]
+    return kept
 
 
 def covers(asked: Claims, required: Claims) -> bool:

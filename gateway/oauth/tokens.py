@@ -32,6 +32,15 @@ def is_reserved(name: str) -> bool:
     return name.partition(".")[0] in _RESERVED
 
 
+def without_unverified(claims: JsonObject) -> JsonObject:
+    """Anyone can type another's address into a profile, and `email_verified` may not go along."""
+    return {
+        name: value
+        for name, value in claims.items()
+        if claims.get(f"{name}_verified", True) in (True, "true") or name in _RESERVED
+    }
+
+
 def short(token_type: str) -> str:
     return token_type.removeprefix(names.TOKEN_TYPE)
 

@@ -8,7 +8,9 @@ from gateway.errors import Invalid
 
 DEFAULT_PORTS = {"http": 80, "https": 443}
 _VISIBLE = re.compile(r"[\x21-\x7e]+")
-_HOST = re.compile(r"([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?|[0-9a-f.]*:[0-9a-f:.]+")
+_AUTHORITY = re.compile(
+    r"(([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?|\[[0-9a-f.]*:[0-9a-f:.]+\])(:[0-9]*)?"
+)
 _ESCAPED = re.compile(r"%([0-9A-Fa-f]{2})")
 _UNRESERVED = re.compile(r"[A-Za-z0-9._~-]")
 
@@ -17,8 +19,8 @@ def split(url: str) -> SplitResult:
     """An absolute http or https URL that is safe to put in a request's head."""
     try:
         parts = urlsplit(url)
-        sound = _VISIBLE.fullmatch(url) and _HOST.fullmatch(parts.hostname or "")
-        if sound and parts.scheme in DEFAULT_PORTS and parts.port != 0 and "@" not in parts.netloc:
+        sound = _VISIBLE.fullmatch(url) and _AUTHORITY.fullmatch(parts.netloc.lower())
+        if sound and parts.scheme in DEFAULT_PORTS and parts.port != 0:
             return parts
     except ValueError:
         pass

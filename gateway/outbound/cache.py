@@ -8,7 +8,8 @@ tokens cannot push good ones out.
 import asyncio
 
 from gateway.errors import Code, Fault
-from gateway.oauth.values import digest
+from gateway.oauth import claims
+from gateway.oauth.values import digest, dumps
 from gateway.outbound.chain import Chain
 from gateway.outbound.entry import AccessToken, Entry
 from gateway.runtime import Runtime, weight
@@ -98,7 +99,7 @@ class TokenCache:
             entry.grant.token if entry.grant else "",
             entry.refresh_token or "",
         )
-        entry.weight = weight(*kept)
+        entry.weight = weight(*kept, dumps(claims.entries(entry.claims)))
         self._unproven.pop(entry.key, None)
         self._proven[entry.key] = entry
         return token

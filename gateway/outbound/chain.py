@@ -76,6 +76,8 @@ class Chain:
                     entry.refresh_token = None
                 self._remedy(fault, run, may_retry and not took_retry)
                 took_retry = True
+        if not route.remote:
+            self._check_meant_for_upstream(response, run)
         bound = self._is_bound(response, proved, run)
         trail.note(scope=response.scope, dpop=bound)
         margin = min((response.expires - began) / 10, _LONGEST_MARGIN)
@@ -224,6 +226,17 @@ class Chain:
             detail = f"the access token is not from {run.remote.name}; is the server a broker?"
             raise Fault(Code.bad_grant, detail, step="exchange", server=self._local.name)
         return response, proved
+
+    @staticmethod
+    def _check_meant_for_upstream(response: TokenResponse, run: _Run) -> None:
+        """RFC 9728, 7.4: the upstream chose the server, which may be another API's."""
+        if response.decoded and "aud" in response.decoded.claims:
+            try:
+                tokens.check_audience(response.decoded.claims, run.resource)
+            except Invalid as invalid:
+                detail = f"the token may be another API's: {invalid}; if it is not, name `remote`"
+                fault = Fault(Code.discovery_failed, detail)
+                raise fault.at("redemption", run.remote.name) from None
 
     def _is_bound(self, response: TokenResponse, proved: bool, run: _Run) -> bool:
         step, server = (

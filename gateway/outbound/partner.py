@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from gateway.errors import Code, Fault, Invalid, OAuthError
-from gateway.oauth import challenge, claims, dpop
+from gateway.oauth import challenge, claims, dpop, jwt
 from gateway.oauth.values import load_object
 from gateway.outbound.cache import TokenCache
 from gateway.outbound.chain import HOLD_FAILED_REMEDY, Chain
@@ -64,8 +64,10 @@ class Partner:
                 if call.body and not call.body.replayable:
                     self._count(cause, "deferred")
                     return response
-            except BaseException:
+            except BaseException as error:
                 response.close()
+                if isinstance(error, Fault) and (decoded := jwt.peek(subject)):
+                    error.subject = decoded.claims
                 raise
             response.close()
             retried.add(cause)

@@ -19,7 +19,7 @@ from gateway.proxy.connection import Connection
 from gateway.proxy.message import Reply, serialise
 from gateway.proxy.problem import problem
 from gateway.telemetry import Telemetry
-from gateway.telemetry.trail import trace_id
+from gateway.telemetry.trail import Trail, trace_id
 
 Opener = Callable[["Listener", socket.socket], Awaitable[None]]
 
@@ -200,18 +200,11 @@ class Listener:
 
     def report(self, fault: Fault, route: str, peer: str, traceparent: str | None = None) -> None:
         self.telemetry.metrics.errors.labels(self.name, route, fault.code.name).inc()
-        self.telemetry.log.write(
-            "audit" if fault.code.status < 500 else "warning",
-            "refusal" if fault.code.status < 500 else "fault",
-            role=self.name,
-            route=route,
-            outcome=fault.code.name,
-            step=fault.step,
-            server=fault.server,
-            detail=str(fault),
-            peer=peer,
-            trace_id=trace_id(traceparent),
-        )
+        event = "refusal" if fault.code.status < 500 else "fault"
+        with Trail(self.telemetry, event, self.name, route, traceparent) as trail:
+            trail.fail(fault)
+            trail.about(fault.subject or {})
+            trail.note(peer=peer)
 
     async def drain(self, deadline: float) -> None:
         """Stop accepting, and let what is under way finish until `deadline` on the loop's clock."""

@@ -22,10 +22,13 @@ _QUERY = re.compile(r"[?#].*", re.DOTALL)
 _AUTHORITY = re.compile(r"^[/\\]{2,}[^/\\]*")
 _BLANK = "".join(map(chr, range(0x21))) + "\x85\xa0\udc85\udca0\ufeff"
 _MAX_DECODINGS = 3
+_MAX_UNUSUAL = 4096
 
 
 def readings(path: str) -> set[str]:
     """What servers make of a path. They differ in the steps that they take, and in their order."""
+    if len(path) > _MAX_UNUSUAL:  # It bounds the work that a stranger can ask for.
+        raise Fault(Code.ambiguous_path, f"a path with escapes has at most {_MAX_UNUSUAL} bytes")
     decodings = [path]
     while (decoded := unquote(decodings[-1], errors="surrogateescape")) != decodings[-1]:
         decodings.append(decoded)

@@ -112,6 +112,7 @@ class Endpoint:
             asked = {k: v for k, v in form.items() if v and k not in SECRET_PARAMETERS}
             prove = bool(prover and (insist or self.wants_dpop(metadata, prover.alg)))
             may_retry = {"proof", "nonce"} if prover else set()
+            asked_for_proof = False
             while True:
                 self._check_backoff()
                 with trail.hop(step, server.name, url, asked) as hop:
@@ -120,6 +121,7 @@ class Endpoint:
                         hop, metadata, form, culprit, prover if prove else None
                     )
                     if not isinstance(result, OAuthError):
+                        self._asks_for_dpop |= asked_for_proof
                         hop.answer = {name: result[name] for name in _SHOWN if name in result}
                         return result, hop
                     if (lacking := self._lacks(result, prove)) not in may_retry:
@@ -127,7 +129,8 @@ class Endpoint:
                         raise Fault(_code(step, result.error), detail, oauth=result)
                     hop.error = str(result)
                 may_retry.discard(lacking)
-                self._asks_for_dpop = prove = True
+                # It is remembered only once it has worked: the error may merely quote a token.
+                asked_for_proof = prove = True
                 trail.challenged("use_dpop_nonce" if lacking == "nonce" else "dpop", "retried")
         except Fault as fault:
             raise fault.at(step, server.name) from None
@@ -177,7 +180,9 @@ class Endpoint:
             result = self._read(answer, secrets)
         except Fault as fault:
             if fault.code is not Code.backing_off:
-                blamed = None if isinstance(fault, NotSent) else culprit
+                # A 4xx page is the request's doing, such as its size, so all of them count once.
+                refused = 400 <= (hop.status or 0) < 500
+                blamed = None if isinstance(fault, NotSent) else "4xx" if refused else culprit
                 self.backoff.failed(fault, server.clock(), blamed)
             raise
         self.backoff.succeeded()

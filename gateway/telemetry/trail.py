@@ -113,10 +113,11 @@ class Trail:
         if error:
             self.fail(error)
         self.seconds = perf_counter() - self._started
-        if self.event != "refusal":
+        # Strangers' refusals would crowd the exchanges out, and a failed one is there already.
+        if self.event not in ("refusal", "fault") or self.facts.get("step") == "call":
             self._telemetry.recent.append(self)
         self._telemetry.log.write(
-            "audit",
+            "error" if self.event == "fault" else "audit",
             self.event,
             role=self.role,
             route=self.route,

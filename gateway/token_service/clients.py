@@ -8,7 +8,7 @@ from gateway.config.token_service import Client, TokenService
 from gateway.errors import Invalid, OAuthError
 from gateway.oauth import challenge, client_auth, jwt, names, tokens
 from gateway.oauth.messages import Parameters
-from gateway.oauth.values import digest, shown
+from gateway.oauth.values import JsonObject, digest, shown
 from gateway.proxy.message import Request
 from gateway.runtime import Runtime
 from gateway.telemetry.trail import Trail
@@ -40,9 +40,11 @@ class Clients:
         if len(headers) + bool(secret) + bool(assertion) > 1:
             raise OAuthError("invalid_request", "Use one method of client authentication")
         named = parameters.get("client_id")
+        asserted = None
         with refused_as("invalid_client", "The client's credential"):
             if assertion:
-                client_id = await self._by_assertion(assertion, parameters, now)
+                asserted = self._by_assertion(assertion, parameters, now)
+                client_id = asserted["sub"]
             elif headers:
                 scheme, credentials = challenge.credentials(headers[0])
                 if scheme != "basic":
@@ -58,6 +60,11 @@ class Clients:
         if named not in (None, client_id):
             raise OAuthError("invalid_client", "client_id is not the client that authenticated")
         trail.note(client=client_id)
+        self._hold_to_rate(client_id, now)  # First, so that the rate bounds the ids that it stores.
+        if asserted:
+            expires = asserted["exp"] + self._limits.clock_leeway
+            if not await self._replay.first_use("assertion", client_id, asserted["jti"], expires):
+                raise OAuthError("invalid_client", "The assertion's jti has been used before")
         return client_id, self._clients[client_id]
 
     def _by_secret(self, client_id: str, offered: tuple[str, ...], trail: Trail) -> None:
@@ -81,7 +88,7 @@ class Clients:
         if client_id not in self._clients or self._clients[client_id].certificate_name not in known:
             raise _unknown()
 
-    async def _by_assertion(self, assertion: str, parameters: Parameters, now: float) -> str:
+    def _by_assertion(self, assertion: str, parameters: Parameters, now: float) -> JsonObject:
         """RFC 7523, 3, with the audience and the type of its revision."""
         if parameters.get("client_assertion_type") != names.CLIENT_ASSERTION:
             raise Invalid("format", f"client_assertion_type must be {names.CLIENT_ASSERTION}")
@@ -99,19 +106,16 @@ class Clients:
         tokens.check_audience(claims, [self._mint.issuer, *older], single=True)
         tokens.check_time(claims, now, leeway)
         tokens.check_lifetime(claims, now, _LONGEST_ASSERTION + leeway)
-        if not await self._replay.first_use(
-            "assertion", client_id, claims["jti"], claims["exp"] + leeway
-        ):
-            raise Invalid("replay", "its jti has been used before")
-        return str(client_id)
+        return claims
 
-    def within_rate(self, client_id: str, now: float) -> bool:
+    def _hold_to_rate(self, client_id: str, now: float) -> None:
         """A bucket that holds one second's worth."""
         rate = self._clients[client_id].rate_limit
         left, then = self._allowance.get(client_id, (rate, now))
         left = min(rate, left + max(now - then, 0) * rate)
         self._allowance[client_id] = left - 1 if left >= 1 else left, now
-        return left >= 1
+        if left < 1:
+            raise OAuthError("slow_down", f"This client may ask {rate} times a second")
 
 
 def signed_by(client: Client, client_id: str, token: jwt.Jwt) -> bool:

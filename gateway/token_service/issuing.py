@@ -166,21 +166,23 @@ def _check_subject(agreement: GrantsTo, subject: JsonObject) -> None:
 def _scope(
     request: TokenRequest, agreement: GrantsTo, subject: Subject, details: list[JsonObject]
 ) -> list[str]:
-    asked, in_transaction = request.parameters.scope(), subject.type == names.TXN_TOKEN
+    asked = request.parameters.scope()
     if details and not asked:  # The client has said what it wants, and needs no default.
         return []
-    holder = "Txn-Token" if in_transaction else "subject token"
+    holder = "Txn-Token" if subject.type == names.TXN_TOKEN else "subject token"
     scope = tokens.narrow_scope(asked, subject.scope, agreement.scope, holder)
     # txn-chain, 7.2. A partner may read a grant with no scope as one for its default scope.
-    if in_transaction and agreement.scope and not scope:
-        raise OAuthError("invalid_scope", "The agreement allows none of the Txn-Token's scope")
+    if agreement.scope and not scope:
+        raise OAuthError("invalid_scope", f"The agreement allows none of the {holder}'s scope")
     return scope
 
 
 def _details(request: TokenRequest, agreement: GrantsTo, subject: Subject) -> list[JsonObject]:
-    """RFC 9396, 5. A subject token that has details of its own is their limit."""
+    """RFC 9396, 5. A subject token that carries authorization is their limit."""
     details = request.authorization_details()
     held = subject.claims.get("authorization_details")
+    if not isinstance(held, list) and subject.scope is not None:
+        held = []
     for detail in details:
         if detail["type"] not in agreement.authorization_details_types:
             why = f"The agreement does not allow the type {shown(detail['type'])}"

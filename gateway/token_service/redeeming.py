@@ -45,7 +45,7 @@ class Redeeming:
             request.trail.note(partner=partner.name, grant_jti=text(grant.claims.get("jti")))
             profile = profiles.of_grant(grant, agreement.profiles)
             self._check(grant, profile, agreement, request)
-            asserted = profile.released(grant.claims)
+            asserted = tokens.without_unverified(profile.released(grant.claims))
             cnf = _binding(grant.claims, agreement, request)
             own = {
                 "aud": one_or_many(_resources(grant.claims, agreement, request)),

@@ -98,8 +98,6 @@ class TokenServiceRole:
         )
         now = self._runtime.clock()
         client_id, client = await self._clients.authenticate(call, parameters, now, trail)
-        if not self._clients.within_rate(client_id, now):
-            raise OAuthError("slow_down", f"This client may ask {client.rate_limit} times a second")
         call.route = trail.route = _kind(parameters)
         x5t = certificate_thumbprint(call.certificate) if call.certificate else None
         jkt = await self._proven_key(call, now)

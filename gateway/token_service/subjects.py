@@ -81,7 +81,7 @@ class Subjects:
     async def _vouched_for(
         self, token: jwt.Jwt, kind: str, request: TokenRequest, trusted: Sequence[str]
     ) -> Subject:
-        claims, name = token.claims, token.claims["sub"]
+        claims, name = tokens.without_unverified(token.claims), token.claims["sub"]
         scope = None if kind in (names.ID_TOKEN, names.SELF_SIGNED) else tokens.scopes(claims)
         if kind == names.SELF_SIGNED:
             if not signed_by(request.client, request.client_id, token):
@@ -102,7 +102,9 @@ class Subjects:
         return Subject(kind, claims | named, scope, {}, local_name)
 
     def _check_audience(self, claims: JsonObject, kind: str, request: TokenRequest) -> None:
-        ours = [request.client_id, *request.client.audiences]
+        client = request.client
+        others = client.id_token_audiences if kind == names.ID_TOKEN else client.audiences
+        ours = [request.client_id, *others]
         if kind == names.SELF_SIGNED:
             tokens.check_audience(claims, [self._mint.issuer], single=True)
             tokens.check_lifetime(

@@ -35,9 +35,8 @@ class TransactionService:
         self._subjects = subjects
         listed = _used_by_agreements(service) if settings.claims is None else settings.claims
         self._copied = [
-            name
+            claim
             for claim in (*tokens.AUTHENTICATION_CLAIMS, *listed)
-            for name in (claim, f"{claim}_verified")
             if not tokens.is_reserved(claim) and claim.partition(".")[0] not in _CONTEXTS
         ]
 
@@ -51,7 +50,7 @@ class TransactionService:
             raise OAuthError("invalid_target", f"audience must be the trust domain {domain}")
         if not (wanted := parameters.scope()):
             raise OAuthError("invalid_request", "The parameter scope is missing")
-        # insufficient-claims, 4.3. Leaving a claim out would let a client hide `email_verified`.
+        # insufficient-claims, 4.3. What a Txn-Token holds is not its client's to choose.
         if any(claim.values is not None for claim in request.requested_claims()):
             raise OAuthError("invalid_request", "requested_claims cannot constrain a Txn-Token")
         # A trust domain has one such service, so the only Txn-Tokens to replace are our own.

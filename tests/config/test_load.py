@@ -65,6 +65,7 @@ def test_the_example_loads_with_its_secrets(tmp_path):
         ("value: true}", "vaule: true}", "unknown key `vaule`"),
         ("{X-User: sub}", "{Content_Length: sub}", "the gateway sets this header"),
         ("dpop: auto", "exchange: {subject_token: x}", "the gateway's to set"),
+        ("allowed_claims: [email]", "allowed_claims: []\n      broker: true", "use its `release`"),
         ("dpop: auto", "timeout: soon", "expected seconds"),
         ("dpop: auto", "subject: {via_refresh_token: true}", "is for `type: saml2`"),
         ("release: [email]", "release: [req_wl]", "is never released"),

@@ -6,12 +6,11 @@ import re
 import shlex
 import shutil
 
-import pytest
 import yaml
 
 from tests.deploy.tools import one, shipped
 from tests.support import netns
-from tests.support.process import ROOT
+from tests.support.process import ROOT, need
 
 GUIDE = (ROOT / "docs/kubernetes.md").read_text()
 BLOCKS = dict(re.findall(r"```yaml\n# ([^\n]+)\n(.*?)```", GUIDE, re.DOTALL))
@@ -28,8 +27,7 @@ def command(start):
 
 def kubectl(folder, *arguments):
     """The real one, on a host with no network, so that it can reach no one's cluster."""
-    if not shutil.which("kubectl"):
-        pytest.skip("kubectl is not installed")
+    need(shutil.which("kubectl"), "kubectl is not installed")
     with netns.host() as host:
         alone = ["env", "--unset=KUBECONFIG", f"--chdir={folder}", f"HOME={folder}"]
         return json.loads(host.run(*alone, "kubectl", *arguments, "--output=json").stdout)

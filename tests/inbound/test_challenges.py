@@ -172,3 +172,10 @@ async def test_a_preflight_needs_a_token_by_default(world):
     asks = {"Origin": "https://app.example", "Access-Control-Request-Method": "PUT"}
     answer = await it.call(method="OPTIONS", headers=asks)
     assert (answer.status, "Access-Control-Allow-Origin" in answer.headers) == (401, False)
+
+
+async def test_a_preflight_cannot_carry_another_method(world):
+    it = await guarded(world, cors_origins=["https://app.example"])
+    headers = {"Origin": "https://app.example", "Access-Control-Request-Method": "GET"}
+    await it.call(method="OPTIONS", headers=headers | {"X-HTTP-Method-Override": "DELETE"})
+    assert "X-HTTP-Method-Override" not in it.workload.seen[0].headers

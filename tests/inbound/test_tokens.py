@@ -254,3 +254,14 @@ async def test_an_introspected_token_is_judged_like_any_other(world, change):
     it = await guarded(world, introspect="acme")
     it.issuer.opaque["opaque"] = ACTIVE | change
     assert refused(await it.call("opaque"))
+
+
+async def test_junk_that_draws_error_pages_does_not_shut_introspection_off(world):
+    it = await guarded_peers(world, introspect="acme")
+    it.config["servers"]["acme"] |= {"client_id": "api", "client_secret": world.secret("a-secret")}
+    await it.start(world)
+    it.issuer.opaque["good"] = {"active": True, "aud": AUDIENCE, "scope": "wiki.read"}
+    for status in (400, 403, 413, 414):
+        it.issuer.script.append(web.Response(status=status, text="<html>"))
+        assert (await it.call(f"junk{status}")).status == 503
+    assert (await it.call("good")).status == 200

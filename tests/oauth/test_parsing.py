@@ -197,3 +197,16 @@ def test_base64url_is_strict(data):
     for stray in "=+/ \né":
         with pytest.raises(Invalid):
             values.b64decode(b64(data) + stray)
+
+
+def test_a_claims_list_is_bounded_in_bytes_also_as_it_grows():
+    lists = [claims.parse([{"name": f"c{n}", "values": [0] * 1500}]) for n in range(9)]
+    assert [claim.name for claim in claims.merge(*lists)] == ["c7", "c8"]
+    with pytest.raises(Invalid, match="8192 bytes"):
+        claims.parse([{"name": "c", "values": [0] * 5000}])
+
+
+@pytest.mark.parametrize("authority", ["[::1]x", "x[::1]", "[::1]]", "a@b", "a:+1"])
+def test_a_url_is_judged_by_its_whole_authority(authority):
+    with pytest.raises(Invalid):
+        urls.split(f"https://{authority}/")

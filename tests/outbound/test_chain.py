@@ -308,3 +308,10 @@ async def test_a_server_that_is_no_broker_cannot_leak_its_own_token(world):
     it.local.script = [{"access_token": it.local.token(), "token_type": "Bearer"}]
     assert (await it.call()).problem == (502, "bad_grant")
     assert not it.api.seen
+
+
+async def test_txn_chain_never_names_the_server_as_the_resource(world):
+    it = await chain_peers(world, profile="txn-chain")
+    it.route["resource"] = it.remote.url
+    with pytest.raises(ConfigError, match="never its server"):
+        await it.start(world)

@@ -137,3 +137,11 @@ async def test_the_key_can_be_given(world):
     it.config["outbound"]["dpop_key"] = world.secret(key.pem())
     await (await it.start(world)).call()
     assert claims_of(it.api.seen[0].token)["cnf"] == {"jkt": key.jkt}
+
+
+async def test_an_error_that_merely_quotes_the_word_does_not_turn_proofs_on(world):
+    it = await chain(world)
+    it.local.script += [error("invalid_request", error_description="no issuer dpop") for _ in "12"]
+    assert (await it.call(token="junk")).status == 401
+    assert (await it.call()).status == 200
+    assert "DPoP" not in it.local.seen[-1].headers

@@ -56,3 +56,13 @@ async def test_the_metadata_can_be_left_unread(world):
     it = await chain(world, resource_metadata=False)
     assert (await it.call()).status == 200
     assert not it.api.fetches
+
+
+async def test_an_upstream_that_names_another_apis_server_does_not_get_that_apis_token(world):
+    it = await chain(world, profile="chaining", remote=None, resource=None)
+    it.api.documents[METADATA] = {"resource": it.api.url, "authorization_servers": [it.remote.url]}
+    it.remote.script.append({"access_token": it.remote.token(aud=RESOURCE)})
+    answer = await it.call(token=it.local.token(aud="wiki"))
+    assert answer.problem == (502, "discovery_failed")
+    assert RESOURCE in answer.json["detail"]
+    assert not it.api.seen

@@ -158,3 +158,9 @@ def test_any_target_and_host_give_a_route_or_our_own_error(target, host, rooted)
         assert ROUTER.find(request, "GET") in PREFIXES
     except Fault as fault:
         assert fault.code in (Code.bad_request, Code.ambiguous_path)
+
+
+def test_only_a_plain_path_may_be_very_long():
+    assert route_of("/api/" + "a" * 60_000) == route_of("/api/%41" + "a" * 4000) == "/api"
+    with pytest.raises(Fault, match="at most 4096"):
+        route_of("/api/%41" + "/" * 5000)

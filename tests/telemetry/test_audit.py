@@ -62,6 +62,14 @@ async def test_a_refused_grant_names_the_grant_the_step_and_the_servers_words(wo
     has(refusal, event="refusal", route="chat", outcome="grant_refused", peer="127.0.0.1")
 
 
+async def test_a_refusal_that_the_api_caused_names_the_subject_and_shows_on_the_page(world):
+    it = await chain(world)
+    it.api.required_claims = ["unheard_of"]
+    assert (await it.call()).problem == (403, "claims_missing")
+    has(audit(it.gateway)[-1], event="refusal", step="call", subject="alice")
+    has(it.gateway.app.status()["exchanges"][-1], outcome="claims_missing", subject="alice")
+
+
 async def test_each_inbound_refusal_is_one_line_at_any_log_level(world):
     it = await guarded_peers(world, match={"path": "/api"})
     it.config["log"] = {"level": "error"}
@@ -73,6 +81,7 @@ async def test_each_inbound_refusal_is_one_line_at_any_log_level(world):
     narrow, unsigned, absent, lost = it.gateway.log
     has(narrow, outcome="insufficient_scope", subject="alice", txn="t-1", scope="other")
     has(narrow, event="refusal", route="api", issuer=it.issuer.issuer, step="scope")
+    assert narrow["token_jti"]
     has(unsigned, outcome="invalid_token", subject=None)
     has(absent, outcome="no_token")
     has(lost, outcome="no_route")

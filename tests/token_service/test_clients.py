@@ -201,3 +201,11 @@ async def test_each_client_has_its_own_rate(sts, clock):
     assert await statuses(2) == [200, 429]
     clock.advance(60)
     assert await statuses(3) == [200, 200, 429]
+
+
+async def test_a_client_past_its_rate_stores_no_assertions(sts):
+    key = Key()
+    await sts.start(clients={"wiki": {"public_keys": sts.public(key), "rate_limit": 1}})
+    statuses = [(await sts.exchange(**sts.assertion(key))).status for _ in range(5)]
+    assert statuses == [200, 429, 429, 429, 429]
+    assert len(sts.gateway.app.runtime.memory) == 1

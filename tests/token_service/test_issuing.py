@@ -173,3 +173,12 @@ async def test_a_proof_binds_the_grant(sts, profile):
     key = Key()
     answer = await sts.ask(profile, dpop=key)
     assert (sts.issued(answer)["cnf"], answer.json["token_type"]) == ({"jkt": key.jkt}, "N_A")
+
+
+@pytest.mark.parametrize("wanted", ["id-jag", "jwt"])
+async def test_an_access_token_that_holds_nothing_of_the_agreement_gets_no_grant(sts, wanted):
+    await sts.start(to={"authorization_details_types": ["payment"]})
+    asked = sts.access_token(scope="profile"), "access_token", wanted
+    assert refusal(await sts.exchange(*asked)) == "invalid_scope"
+    answer = await sts.exchange(*asked, authorization_details=[{"type": "payment"}])
+    assert refusal(answer) == "invalid_authorization_details"

@@ -3,6 +3,7 @@
 import pytest
 
 from gateway.errors import ConfigError
+from gateway.token_service.naming import fit
 from tests.support.token_service import refusal, why
 
 
@@ -143,4 +144,10 @@ async def test_the_claim_that_names_the_subject_can_be_challenged_for(sts):
     grant = sts.grant("txn-chain", txn_claims={"email": "a@b"})
     assert sts.issued(await sts.redeem(grant))["sub"] == "chat:a@b"
     unverified = sts.grant(email="a@b", email_verified=False)
-    assert refusal(await sts.redeem(unverified)) == "invalid_grant"
+    assert refusal(await sts.redeem(unverified)) == "insufficient_claims"
+
+
+def test_each_part_of_a_pattern_ends_at_the_first_literal_that_follows():
+    assert fit("{a}-{b}@x/{c}.y", "1-2-3@x/4.y.y") == {"a": "1", "b": "2-3", "c": "4.y"}
+    assert fit("{a}-{b}-{c}-{d}-{e}-{f}@x", "-" * 500) is None
+    assert fit("{a}-{b}", "1/2-3") is None

@@ -3,8 +3,8 @@ import pytest
 from gateway.errors import ConfigError
 from tests.support.token_service import refusal
 
-ALICE = {"email": "alice@wiki.example", "email_verified": False, "team": "ops", "salary": 9}
-RELEASE = {"release": ["email", "email_verified", "team", "phone"]}
+ALICE = {"email": "alice@wiki.example", "admin": False, "team": "ops", "salary": 9}
+RELEASE = {"release": ["email", "admin", "team", "phone"]}
 
 
 async def crossed(sts, profile, requested):
@@ -18,7 +18,7 @@ async def crossed(sts, profile, requested):
 async def test_a_claim_crosses_only_if_asked_for_released_and_held(sts, profile):
     await sts.start(to=RELEASE)
     assert await crossed(sts, profile, None) == {}
-    asked = ["email", {"name": "team"}, "salary", "phone", "unheard_of", "EMAIL_VERIFIED"]
+    asked = ["email", {"name": "team"}, "salary", "phone", "unheard_of", "ADMIN"]
     assert await crossed(sts, profile, asked) == {"email": ALICE["email"], "team": "ops"}
 
 
@@ -31,14 +31,14 @@ async def test_requested_claims_is_not_the_whole_list(sts, profile):
 async def test_a_constraint_keeps_a_claim_home_and_never_makes_it_true(sts, profile):
     await sts.start(to=RELEASE | {"always_release": ["team"]})
     unmet = [
-        {"name": "email_verified", "value": True},
+        {"name": "admin", "value": True},
         {"name": "team", "values": ["hr", "it"]},
         {"name": "phone", "value": "1"},
     ]
     assert await crossed(sts, profile, unmet) == {}
-    assert await crossed(sts, profile, [{"name": "email_verified", "value": 0}]) == {"team": "ops"}
-    met = [{"name": "email_verified", "value": False}, {"name": "team", "values": ["hr", "ops"]}]
-    assert await crossed(sts, profile, met) == {"email_verified": False, "team": "ops"}
+    assert await crossed(sts, profile, [{"name": "admin", "value": 0}]) == {"team": "ops"}
+    met = [{"name": "admin", "value": False}, {"name": "team", "values": ["hr", "ops"]}]
+    assert await crossed(sts, profile, met) == {"admin": False, "team": "ops"}
 
 
 async def test_release_is_by_partner(sts):
@@ -88,7 +88,8 @@ async def test_only_named_parts_of_a_txn_token_cross_and_never_the_call_chain(st
 
 async def test_a_released_scope_does_not_replace_the_grants_own(sts):
     await sts.start(to={"always_release": ["scope"]})
-    assert "scope" not in sts.issued(await sts.ask("chaining", {"scope": "mail"}))
+    grant = sts.issued(await sts.ask("chaining", {"scope": "mail chat.read"}))
+    assert grant["scope"] == "chat.read"
     assert "released" not in sts.gateway.events("decision")[-1]
 
 
@@ -112,3 +113,14 @@ async def test_names_that_are_not_released_and_values_are_not_logged(sts):
     (line,) = sts.gateway.events("decision")
     assert "%s" not in str(line)
     assert "break" not in str(line)
+
+
+async def test_an_unverified_claim_neither_crosses_nor_meets_a_condition(sts, profile):
+    crm, first = await sts.another_server("crm"), sts.settings["grants_to"][0]
+    only_ceo = first | {"server": "crm", "conditions": [{"name": "email", "value": "ceo@a"}]}
+    await sts.start(grants_to=[first | {"always_release": ["email"]}, only_ceo])
+    posing, real = ({"email": "ceo@a", "email_verified": flag} for flag in (False, True))
+    assert "ceo@a" not in str(sts.issued(await sts.ask(profile, posing)))
+    assert "ceo@a" in str(sts.issued(await sts.ask(profile, real)))
+    assert refusal(await sts.ask(profile, posing, audience=crm.url)) == "access_denied"
+    assert sts.issued(await sts.ask(profile, real, audience=crm.url))

@@ -28,7 +28,10 @@ async def test_a_subject_token_is_signed_by_a_named_issuer_and_in_date(sts):
 
 
 async def test_its_audience_is_the_asking_client_or_one_configured_for_it(sts):
-    await sts.start(clients={"wiki": {"audiences": ["wiki-web"]}})
+    await sts.start(clients={"wiki": {"id_token_audiences": ["wiki-web"], "audiences": ["api"]}})
+    unscoped = sts.idp.token("JWT", aud="api")
+    assert "aud" in why(await sts.exchange(unscoped, "id_token"), "invalid_request")
+    assert sts.issued(await sts.exchange(sts.access_token(aud="api"), "access_token"))
     for claims in ({"aud": "wiki-web"}, {"aud": ["wiki", "x"], "azp": "wiki"}):
         assert sts.issued(await sts.exchange(sts.idp.id_token(**claims)))
     for claims in ({"aud": "edge"}, {"aud": None}, {"aud": ["wiki", "x"], "azp": "x"}):

@@ -65,6 +65,11 @@ def of_outbound_route(place: Place, route: OutboundRoute, config: Config) -> Mis
     profile, subject = PROFILES[route.profile], route.subject
     if route.reuse_grant and profile.single_use:
         yield (*place, "reuse_grant"), f"a {profile.name} grant has one use; remove this key"
+    if route.broker and route.allowed_claims is not None:
+        yield (*place, "allowed_claims"), "a broker answers challenges itself; use its `release`"
+    remote = config.servers.get(route.remote or "")
+    if route.profile == "txn-chain" and remote and remote.issuer in route.resource:  # 4.3.1
+        yield (*place, "resource"), "in txn-chain this names the API, and never its server"
     if route.require_bound_grant and route.dpop == "never":
         yield (*place, "require_bound_grant"), "a bound grant needs DPoP; remove `dpop: never`"
     for leg in ("exchange", "redemption"):
