@@ -6,7 +6,7 @@ import struct
 from contextlib import suppress
 from http import HTTPStatus
 from time import perf_counter, time
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from wsgiref.handlers import format_date_time
 
 from aiohttp import HttpVersion10, HttpVersion11, StreamReader
@@ -21,12 +21,11 @@ if TYPE_CHECKING:
 
 
 class Call(Request):
-    """It also stands in for aiohttp's request and response, which alter headers and cost more."""
+    """In place of aiohttp's request and response, which alter headers and cost more."""
 
     __slots__ = (
         "_invited",
         "_stream",
-        "_task",
         "answered",
         "asker",
         "body",
@@ -39,7 +38,7 @@ class Call(Request):
     )
 
     def __init__(
-        self, message: RawRequestMessage, stream: StreamReader, connection: "Connection", *_: Any
+        self, message: RawRequestMessage, stream: StreamReader, connection: "Connection"
     ) -> None:
         self.method = message.method
         self.target = message.path
@@ -149,7 +148,3 @@ class Call(Request):
                     socket.SOL_SOCKET, socket.SO_LINGER, linger
                 )
             transport.abort()
-
-    def _cancel(self, error: BaseException) -> None:
-        """aiohttp calls this when the caller leaves."""
-        self._stream.set_exception(error)

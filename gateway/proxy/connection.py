@@ -1,4 +1,4 @@
-"""A caller's connection: aiohttp parses and sequences its requests, and we add the limits.
+"""A caller's connection: aiohttp parses and queues its requests; we limit and answer them.
 
 All that depends on aiohttp's insides is in this file.
 """
@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 from aiohttp import EMPTY_PAYLOAD, StreamReader
 from aiohttp.http import HttpRequestParser, RawRequestMessage
 from aiohttp.http_exceptions import LineTooLong
-from aiohttp.web_protocol import RequestHandler, _ErrInfo
+from aiohttp.web_protocol import ERROR, RequestHandler, _ErrInfo
 
 from gateway.errors import Code, Fault
+from gateway.proxy.call import Call
 from gateway.proxy.message import serialise
-from gateway.proxy.problem import problem
 
 if TYPE_CHECKING:
     from gateway.proxy.listener import Listener
@@ -27,7 +27,7 @@ class Connection(RequestHandler):
     """What has come of the next head; or, in a body, since the last byte of its content."""
     _ending = b""
     _timer: asyncio.TimerHandle | None = None
-    _refused = False
+    _refused = _serving = False
 
     def __init__(self, listener: "Listener", intercepted: str | None = None) -> None:
         """`intercepted` is the host that the caller thinks it has reached; "" if it may be any."""
@@ -83,7 +83,7 @@ class Connection(RequestHandler):
 
     def eof_received(self) -> None:
         # Closing would wait for a caller that does not read, while its upstream streams on.
-        if self._current_request:
+        if self._serving:
             self.abort()
 
     def data_received(self, data: bytes) -> None:
@@ -169,34 +169,60 @@ class Connection(RequestHandler):
         if not body.is_eof():
             body.set_exception(ValueError("malformed body"))
 
-    def handle_error(
-        self, request: Any, status: int = 500, exc: Any = None, message: Any = None
-    ) -> Any:
-        """aiohttp's own answer and log line would quote the offending header."""
-        if isinstance(exc, Fault):
-            fault = exc
-        elif isinstance(exc, LineTooLong) or "Too many headers" in getattr(exc, "message", ""):
-            fault = Fault(Code.head_too_large)
-        else:
-            fault = Fault(Code.bad_request if status == 400 else Code.internal_error)
-        request.keep_alive = False
-        self.listener.report(fault, "", self.peer)
-        request.reply(problem(fault, "", detailed=False))
-        self.listener.telemetry.metrics.request(self.listener.name, "", request.status, 0)
-        return request
+    async def start(self) -> None:
+        """In place of aiohttp's loop, whose task for each request costs a sixth of the request."""
+        try:
+            while True:
+                if self._messages:
+                    await asyncio.sleep(0)  # A pipeline of requests must not hold the loop.
+                else:
+                    await self._wait_for_request()
+                if self._force_close or not await self._answer(*self._take_request()):
+                    return
+        finally:
+            self.force_close()
+            # A closing transport waits for ever on a caller that does not read.
+            if self._socket and self in self.listener.connections:
+                self._set_timer(None)
+                self._timer = self._loop.call_later(self._limits.keepalive_timeout, self.abort)
 
-    async def finish_response(self, request: Any, resp: Any, start_time: Any) -> tuple[Any, bool]:
-        """A Call has written its own answer. A caller that does not read it gets no next one."""
-        if self._paused:
+    def _wait_for_request(self) -> asyncio.Future[None]:
+        loop = self._loop
+        self._next_keepalive_close_time = due = loop.time() + self._keepalive_timeout
+        if not self._keepalive_handle:
+            self._keepalive_handle = loop.call_at(due, self._process_keepalive)
+        self._waiter = loop.create_future()
+        return self._waiter
+
+    def _take_request(self) -> tuple[Any, StreamReader]:
+        taken = self._messages.popleft()
+        if self._parser:
+            self._parser.message_consumed()
+        if self._buffer_paused and len(self._messages) <= self._msg_queue_resume_size:
+            self._resume_reading_if_drained()
+        return taken
+
+    async def _answer(self, message: Any, stream: StreamReader) -> bool:
+        """Whether another request may follow."""
+        self._request_in_progress = self._serving = True
+        if isinstance(message, _ErrInfo):
+            call = Call(ERROR, stream, self)
+            self.listener.refuse(call, _fault(message.exc))
+        else:
+            call = Call(message, stream, self)
+            await self.listener.serve(call)
+        self._serving = False
+        if self._paused:  # A caller that does not read its answer gets no next one.
             try:
-                await request.drain(self._limits.keepalive_timeout)
+                await call.drain(self._limits.keepalive_timeout)
             except Fault:
-                request.abort()
-        if not request.keep_alive:
+                call.abort()
+        if not call.keep_alive:
             unread = self._refused or self._upgraded or self._messages
-            if unread or request.status == 400 or not self._last_body.is_eof():
+            if unread or call.status == 400 or not self._last_body.is_eof():
                 await self._linger()
-        return resp, False
+        self._request_in_progress = False
+        return call.keep_alive and not self._force_close
 
     async def _linger(self) -> None:
         """RFC 9112, 9.6: to close with input unread is a reset, and the answer could be lost."""
@@ -208,15 +234,6 @@ class Connection(RequestHandler):
             if transport.can_write_eof():
                 transport.write_eof()
             await asyncio.sleep(self._limits.head_timeout)  # The caller's leaving cancels it.
-
-    async def start(self) -> None:
-        try:
-            await super().start()
-        finally:
-            # A closing transport waits for ever on a caller that does not read.
-            if self._socket and self in self.listener.connections:
-                self._set_timer(None)
-                self._timer = self._loop.call_later(self._limits.keepalive_timeout, self.abort)
 
     async def drain(self) -> None:
         await self._drain_helper()
@@ -235,3 +252,11 @@ class Connection(RequestHandler):
         self._force_close = True
         self._task_handler.add_done_callback(lambda _: self.connection_lost(None))
         return transport, self._message_tail
+
+
+def _fault(error: BaseException) -> Fault:
+    """aiohttp's own message would quote the offending header."""
+    if isinstance(error, Fault):
+        return error
+    too_large = isinstance(error, LineTooLong) or "Too many headers" in str(error)[:40]
+    return Fault(Code.head_too_large if too_large else Code.bad_request)

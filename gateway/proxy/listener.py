@@ -64,9 +64,8 @@ class Listener:
         self.draining = False
         self.connections: dict[Connection, None] = {}
         """Roughly from the longest unused to the latest."""
-        serve: Any = self._serve
-        factory: Any = Call
-        self.server = Server(serve, request_factory=factory, handler_cancellation=True)
+        serve: Any = self.serve
+        self.server = Server(serve, handler_cancellation=True)
         self._loop = asyncio.get_running_loop()
         self._sock = sock
         self._opening: dict[asyncio.Task[None], None] = {}
@@ -147,7 +146,7 @@ class Listener:
             ssl_handshake_timeout=self.limits.head_timeout if tls else None,
         )
 
-    async def _serve(self, call: Call) -> Call:
+    async def serve(self, call: Call) -> None:
         began, role, telemetry = perf_counter(), self.role, self.telemetry
         span = telemetry.spans.server(self.name, call.traceparent) if telemetry.spans else None
         if span:
@@ -171,7 +170,13 @@ class Listener:
                 span.end(status, outcome, call.route)
             if telemetry.log.access and self.name != "admin":
                 self._log_access(call, status, seconds)
-        return call
+
+    def refuse(self, call: Call, fault: Fault) -> None:
+        """What is no request that a role could be shown."""
+        call.keep_alive = False
+        self.report(fault, "", call.peer)
+        call.reply(problem(fault, "", detailed=False))
+        self.telemetry.metrics.request(self.name, "", call.status, 0)
 
     def _fail(self, call: Call, role: Role, error: Exception) -> str:
         if not isinstance(error, Fault):
