@@ -32,10 +32,7 @@ def _route(role: str, route: Route, identity: str) -> JsonObject:
 
 
 def caches(held: Mapping[str, LRUCache[Any, Any]], metrics: Metrics) -> Iterator[JsonObject]:
-    samples = [sample for family in metrics.cache_lookups.collect() for sample in family.samples]
-    lookups = {
-        (sample.labels["cache"], sample.labels["result"]): sample.value for sample in samples
-    }
+    lookups = metrics.cache_lookups
     for name, cache in held.items():
         yield {
             "name": name,

@@ -46,10 +46,11 @@ async def _serve(app: App) -> None:
         loop.add_signal_handler(number, stop.set)
     loop.add_signal_handler(signal.SIGHUP, lambda: shared.start(app.reload()))
     await app.start()
-    # What is loaded by now stays, and requests make little cyclic garbage: collect seldom.
+    # What is loaded by now stays, and requests make little cyclic garbage. The threshold is
+    # above what the requests of a full listener hold, which would be walked for nothing.
     gc.collect()
     gc.freeze()
-    gc.set_threshold(10_000)
+    gc.set_threshold(100_000)
     await stop.wait()
     loop.remove_signal_handler(signal.SIGINT)  # A person who presses Ctrl-C again will not wait.
     await app.stop()

@@ -2,7 +2,8 @@
 
 import re
 from ipaddress import ip_address
-from typing import Annotated, Any, NamedTuple
+from types import SimpleNamespace
+from typing import Annotated, Any, NamedTuple, TypeVar, cast
 
 from pydantic import (
     AfterValidator,
@@ -28,6 +29,14 @@ class Settings(BaseModel):
         hide_input_in_errors=True,
         defer_build=True,
     )
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def plain(settings: S) -> S:
+    """Its fields alone, for what reads them on every request: a model's attributes are slow."""
+    return cast(S, SimpleNamespace(**dict(settings)))
 
 
 def _schema(title: str, *types: str, **more: Any) -> WithJsonSchema:

@@ -1,6 +1,7 @@
 """One inbound route: from its guard's verdict to headers for the workload, or to a refusal."""
 
 from gateway.config.routes import Inbound, InboundRoute
+from gateway.config.types import plain
 from gateway.errors import Code, Fault
 from gateway.inbound import answers
 from gateway.inbound.guard import Guard, Verdict
@@ -21,7 +22,7 @@ class Gate:
     def __init__(
         self, route: InboundRoute, inbound: Inbound, runtime: Runtime, forwarded: Forwarded
     ) -> None:
-        self.route = route
+        self.route = plain(route)
         self.guard = None if route.public else Guard(route, inbound, runtime)
         self.upstream = (
             Upstream(route, runtime.pool, ours=True) if inbound.mode == "proxy" else None

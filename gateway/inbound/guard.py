@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from gateway.config.routes import Inbound, InboundRoute
+from gateway.config.types import plain
 from gateway.errors import Invalid, OAuthError
 from gateway.inbound.tokens import Token, TokenReader
 from gateway.oauth import challenge, claims, tokens
@@ -37,7 +38,7 @@ class Verdict:
 
 class Guard:
     def __init__(self, route: InboundRoute, inbound: Inbound, runtime: Runtime) -> None:
-        self.route = route
+        self.route = plain(route)
         self.public_url = (route.public_url or inbound.public_url or "").rstrip("/")
         self._reader = TokenReader(route, runtime)
         self._takes_txn_token = route.token == "txn_token"

@@ -1,6 +1,7 @@
 """The inbound listener's role."""
 
 from gateway.config.routes import Inbound
+from gateway.config.types import plain
 from gateway.errors import Code, Fault
 from gateway.inbound.gate import Gate
 from gateway.inbound.resources import WELL_KNOWN, Resources
@@ -22,7 +23,7 @@ _METHOD_OVERRIDES = (b"x-http-method-override", b"x-http-method", b"x-method-ove
 class InboundRole:
     def __init__(self, settings: Inbound, runtime: Runtime) -> None:
         routes = settings.routes
-        self._settings = settings
+        self._settings = plain(settings)
         self._forwarded = Forwarded(settings.trusted_proxies)
         self.gates = {
             route.name: Gate(route, settings, runtime, self._forwarded) for route in routes

@@ -57,9 +57,7 @@ class TokenReader:
         self._telemetry = runtime.telemetry
         self._known = runtime.cache("verified_tokens")
         self._questions = runtime.cache("introspections")
-        lookups = runtime.telemetry.metrics.cache_lookups
-        self._hit = lookups.labels("verified_tokens", "hit").inc
-        self._miss = lookups.labels("verified_tokens", "miss").inc
+        self._lookups = runtime.telemetry.metrics.cache_lookups
 
     def recall(self, key: bytes, now: float) -> Token | None:
         try:
@@ -74,11 +72,11 @@ class TokenReader:
                 return None
         elif now >= token.until or token.server is not self._introspector:
             return None
-        self._hit()
+        self._lookups["verified_tokens", "hit"] += 1
         return token
 
     async def learn(self, value: str, key: bytes, traceparent: str | None) -> Token:
-        self._miss()
+        self._lookups["verified_tokens", "miss"] += 1
         if not 0 < len(value) <= self._max_size or not value.isascii():
             raise Invalid("format", f"a token is 1 to {self._max_size} ASCII characters")
         if self._introspector and not jwt.peek(value):

@@ -1,6 +1,7 @@
 """A JWT taken apart. Nothing in it is trusted until a key has verified it."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from gateway.errors import Invalid
 from gateway.oauth import names
@@ -24,14 +25,23 @@ class Jwt:
         return number(self.claims.get("exp"))
 
 
+def _header(encoded: str) -> JsonObject:
+    header = load_object(b64decode(encoded))
+    # RFC 7515, 4.1.11: we understand no extension.
+    if "crit" in header:
+        raise Invalid("format", "it has a critical header extension")
+    return header
+
+
+_usual_header = lru_cache(maxsize=128)(_header)  # An issuer's tokens all have the same one.
+
+
 def parse(token: str) -> Jwt:
     parts = token.split(".")
     if len(parts) != 3:
         raise Invalid("format", "it is not a signed JWT")
-    header, claims = load_object(b64decode(parts[0])), load_object(b64decode(parts[1]))
-    # RFC 7515, 4.1.11: we understand no extension.
-    if "crit" in header:
-        raise Invalid("format", "it has a critical header extension")
+    header = (_usual_header if len(parts[0]) < 400 else _header)(parts[0])
+    claims = load_object(b64decode(parts[1]))
     return Jwt(header, claims, f"{parts[0]}.{parts[1]}".encode(), b64decode(parts[2]))
 
 

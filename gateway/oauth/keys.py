@@ -1,11 +1,14 @@
-"""Keys that sign and verify. Asymmetric algorithms only; joserfc does the mathematics."""
+"""Keys that sign and verify. Asymmetric algorithms only; joserfc verifies every signature."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 from joserfc import jwk
 from joserfc.errors import JoseError
 from joserfc.jws import JWSRegistry
@@ -163,10 +166,25 @@ class Signer:
     """Makes JWTs that share one header."""
 
     def __init__(self, key: Any, header: JsonObject) -> None:
-        self._key = key
-        self._algorithm = JWSRegistry.algorithms[header["alg"]]
+        algorithm = JWSRegistry.algorithms[header["alg"]]
+        self._sign = (
+            _ecdsa(key.private_key, algorithm)
+            if key.key_type == "EC"
+            else partial(algorithm.sign, key=key)
+        )
         self._header = b64encode(dumps(header).encode())
 
     def sign(self, claims: JsonObject) -> str:
         signed = f"{self._header}.{b64encode(dumps(claims).encode())}"
-        return f"{signed}.{b64encode(self._algorithm.sign(signed.encode(), self._key))}"
+        return f"{signed}.{b64encode(self._sign(signed.encode()))}"
+
+
+def _ecdsa(key: ec.EllipticCurvePrivateKey, algorithm: Any) -> Callable[[bytes], bytes]:
+    """RFC 7518, 3.4. Each call has a proof, and joserfc's signing sets all this up anew."""
+    scheme, size = ec.ECDSA(algorithm.hash_alg()), (key.key_size + 7) // 8
+
+    def sign(message: bytes) -> bytes:
+        r, s = decode_dss_signature(key.sign(message, scheme))
+        return r.to_bytes(size) + s.to_bytes(size)
+
+    return sign

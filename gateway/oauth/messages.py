@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from urllib.parse import parse_qsl, quote_plus
 
 from gateway.errors import Invalid, OAuthError
@@ -24,10 +25,17 @@ _WORD = re.compile(r"[\w.~+/=%-]{12,}", re.ASCII)
 _ERROR_MEMBERS = ("required_claims", "acr_values", "max_age")
 
 
+def _escape(value: str) -> str:
+    """Escaping is slow: tokens seldom need it, and the other values repeat."""
+    return value if _PLAIN.fullmatch(value) else quote_plus(value, errors="replace")
+
+
+_escape_setting = lru_cache(maxsize=256)(_escape)
+
+
 def encode_form(form: Form) -> bytes:
     pairs = (
-        # Tokens are long and seldom need escaping, which is slow.
-        f"{name}={value if _PLAIN.fullmatch(value) else quote_plus(value, errors='replace')}"
+        f"{name}={_escape(value) if name in SECRET_PARAMETERS else _escape_setting(value)}"
         for name, values in form.items()
         if values
         for value in ((values,) if isinstance(values, str) else values)

@@ -1,6 +1,7 @@
 """URLs as OAuth compares and derives them."""
 
 import re
+from functools import lru_cache
 from ipaddress import ip_address
 from urllib.parse import SplitResult, quote, urlsplit
 
@@ -34,6 +35,7 @@ def is_loopback(host: str | None) -> bool:
         return False
 
 
+@lru_cache(maxsize=256)
 def is_private_channel(url: str) -> bool:
     parts = split(url)
     return parts.scheme == "https" or is_loopback(parts.hostname)

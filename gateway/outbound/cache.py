@@ -27,9 +27,7 @@ class TokenCache:
         self._telemetry = runtime.telemetry
         self._proven = runtime.cache("access_tokens")
         self._unproven = runtime.cache("new_subjects")
-        lookups = runtime.telemetry.metrics.cache_lookups
-        self._hit = lookups.labels("access_tokens", "hit").inc
-        self._miss = lookups.labels("access_tokens", "miss").inc
+        self._lookups = runtime.telemetry.metrics.cache_lookups
 
     def entry(self, subject: str) -> Entry:
         key = digest(self._salt + subject)
@@ -43,9 +41,9 @@ class TokenCache:
         """The cached token. One that nears its end is replaced in the background."""
         token, now = entry.token, self._clock()
         if token is None or now >= token.expires or token.learned is not entry.claims:
-            self._miss()
+            self._lookups["access_tokens", "miss"] += 1
             return None
-        self._hit()
+        self._lookups["access_tokens", "hit"] += 1
         if now >= token.refresh_at and not entry.flight:
             # If this fails the token serves on, and is tried again halfway to its end.
             token.refresh_at = max((now + token.expires) / 2, now + 1)

@@ -5,12 +5,13 @@ from math import inf
 from typing import Any
 
 from gateway.config.routes import OutboundRoute
+from gateway.config.types import plain
 from gateway.errors import Code, Fault, Invalid
 from gateway.oauth import claims, dpop, names, profiles, tokens
 from gateway.oauth.claims import Claims
 from gateway.oauth.messages import Form, TokenResponse
 from gateway.oauth.metadata import ResourceMetadata
-from gateway.oauth.values import dumps, shown, text
+from gateway.oauth.values import JsonObject, dumps, shown, text
 from gateway.outbound.entry import AccessToken, Entry, Grant
 from gateway.outbound.resource import Resource
 from gateway.outbound.subject import SubjectSource
@@ -37,9 +38,14 @@ class _Run:
     asked: Claims = ()
 
 
+def _note_grant(trail: Trail, grant: JsonObject) -> None:
+    trail.about(grant)
+    trail.note(grant_jti=text(grant.get("jti")))
+
+
 class Chain:
     def __init__(self, route: OutboundRoute, runtime: Runtime, prover: dpop.Prover) -> None:
-        self.route = route
+        self.route = plain(route)
         self.subject = SubjectSource(route, runtime)
         self.resource = Resource(route, runtime)
         self.prover = None if route.dpop == "never" else prover
@@ -132,6 +138,7 @@ class Chain:
     async def _legs(self, run: _Run) -> tuple[TokenResponse, bool]:
         kept, run.entry.grant = run.entry.grant, None
         if kept and kept.asked == run.asked and self._clock() < kept.expires - _GRANT_MARGIN:
+            _note_grant(run.trail, kept.claims)
             try:
                 return await self._redeem(kept, run)
             except Fault as fault:  # The server may allow a grant one use.
@@ -168,8 +175,7 @@ class Chain:
         try:
             if not (grant := response.decoded):
                 raise Invalid("format", "it is not a signed JWT")
-            run.trail.about(grant.claims)
-            run.trail.note(grant_jti=text(grant.claims.get("jti")))
+            _note_grant(run.trail, grant.claims)
             if response.token == run.subject_token or grant.typ == names.TXN_TOKEN_TYP:
                 raise Invalid("type", "it is a token of our own domain")
             if self._profile.typed and grant.typ != self._profile.typ:
@@ -194,8 +200,6 @@ class Chain:
 
     async def _redeem(self, grant: Grant, run: _Run) -> tuple[TokenResponse, bool]:
         route, plain = self.route, not self._profile.typed
-        run.trail.about(grant.claims)
-        run.trail.note(grant_jti=text(grant.claims.get("jti")))
         supported = (await run.remote.metadata("token_endpoint")).supported("grant_types")
         form: Form = {
             "grant_type": profiles.redemption_grant_type(grant.bound, supported),

@@ -170,7 +170,7 @@ class Connection(RequestHandler):
             body.set_exception(ValueError("malformed body"))
 
     async def start(self) -> None:
-        """In place of aiohttp's loop, whose task for each request costs a sixth of the request."""
+        """In place of aiohttp's loop, whose task for each request adds a tenth to its cost."""
         try:
             while True:
                 if self._messages:

@@ -6,7 +6,7 @@ from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_address
 
 from gateway.proxy.call import Call
-from gateway.proxy.message import Field, Kept, Request, raw
+from gateway.proxy.message import Fields, Kept, Request, raw
 
 _SET_BY_US = (b"x-forwarded-for", b"x-forwarded-proto", b"x-forwarded-host")
 _SAID_BY_PROXIES = (b"forwarded", b"x-real-ip", b"client-cert", b"client-cert-chain")
@@ -20,6 +20,17 @@ def without_our_headers(kept: Kept) -> Kept:
     return kept.without(_SET_BY_US)
 
 
+def _fields(chain: str, proto: str, host: str) -> Fields:
+    return (
+        (b"X-Forwarded-For", raw(chain)),
+        (b"X-Forwarded-Proto", raw(proto)),
+        (b"X-Forwarded-Host", raw(host)),
+    )
+
+
+_as_we_saw_it = lru_cache(maxsize=1024)(_fields)
+
+
 class Forwarded:
     def __init__(self, trusted: Sequence[IPv4Network | IPv6Network]) -> None:
         def trusts(address: str) -> bool:
@@ -30,18 +41,16 @@ class Forwarded:
 
         self.trusts = lru_cache(maxsize=1024)(trusts)
 
-    def fields(self, call: Call, trusted: bool) -> list[Field]:
+    def fields(self, call: Call, trusted: bool) -> Fields:
         chain, host = call.peer, call.authority
         proto = "https" if call.connection.ssl_context else "http"
-        if trusted:
-            chain = ", ".join([*call.headers.getall("X-Forwarded-For", ()), chain])
-            proto = call.headers.get("X-Forwarded-Proto", proto)
-            host = call.headers.get("X-Forwarded-Host", host)
-        return [
-            (b"X-Forwarded-For", raw(chain)),
-            (b"X-Forwarded-Proto", raw(proto)),
-            (b"X-Forwarded-Host", raw(host)),
-        ]
+        if not trusted:
+            return _as_we_saw_it(chain, proto, host)
+        return _fields(
+            ", ".join([*call.headers.getall("X-Forwarded-For", ()), chain]),
+            call.headers.get("X-Forwarded-Proto", proto),
+            call.headers.get("X-Forwarded-Host", host),
+        )
 
     def caller(self, request: Request) -> str:
         """The nearest address that is not a trusted proxy's."""

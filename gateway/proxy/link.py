@@ -46,6 +46,7 @@ class Link(asyncio.Protocol):
         self._keep_idle = _KEEP_IDLE
         self._used = self._paused = self._websocket = False
         self._timeout = 0.0
+        self._unsent = b""
 
     def send(
         self, head: bytes, body: Body | bytes | None, timeout: float, idle_timeout: float
@@ -63,9 +64,16 @@ class Link(asyncio.Protocol):
             self._due = inf
             self._upload = self.loop.create_task(self._send_body(body, response))
         else:
-            self._transport.write(head + body if body else head)
+            # Written one after another, a turn's requests wake the upstream once and not each time.
+            self._unsent = head + body if body else head
+            self.loop.call_soon(self._write)
             self.expire_in(timeout)
         return response
+
+    def _write(self) -> None:
+        data, self._unsent = self._unsent, b""
+        if not self._transport.is_closing():
+            self._transport.write(data)
 
     async def _send_body(self, body: Body, response: Response) -> None:
         chunked, idle_timeout = body.length is None, response.idle_timeout
@@ -83,7 +91,7 @@ class Link(asyncio.Protocol):
         except TimeoutError:
             self._fail(Code.timeout, f"read none of the body for {idle_timeout:g} s")
         except Fault as fault:
-            self.close(fault)
+            self.close(fault.recast(fault.code))
         else:
             if chunked and not self._transport.is_closing():
                 self._transport.write(b"0\r\n\r\n")
@@ -156,8 +164,9 @@ class Link(asyncio.Protocol):
         self._retire((Stale if stale else Fault)(Code.connection_lost, detail))
 
     def data_received(self, data: bytes) -> None:
-        if (response := self._response) is None:
-            self.close()
+        if (response := self._response) is None or self._unsent:  # No one asked for this.
+            self.connection_lost(None)
+            self._transport.abort()
             return
         self._overhead += len(data)
         try:
@@ -203,11 +212,13 @@ class Link(asyncio.Protocol):
     # What the parser tells us. An exception here reaches `data_received` as a parser's error.
 
     def on_message_begin(self) -> None:
-        if self._current.status:
+        assert self._response
+        if self._response.status:
             raise ValueError("a second answer")
 
     def on_status(self, reason: bytes) -> None:
-        self._current.reason += reason
+        assert self._response
+        self._response.reason += reason
 
     def on_header(self, name: bytes, value: bytes) -> None:
         response, lower = self._response, name.lower()
@@ -232,7 +243,8 @@ class Link(asyncio.Protocol):
             self._keep_idle = min(int(hint[1]) * 0.8, _KEEP_IDLE)
 
     def on_headers_complete(self) -> None:
-        response, status = self._current, self._parser.get_status_code()
+        response, status = self._response, self._parser.get_status_code()
+        assert response
         if status < 100 or (status < 200 and (self._chunked or response.length)):
             raise ValueError("no status, or an interim answer with a body")
         if status < 200 and status != 101:
@@ -253,7 +265,8 @@ class Link(asyncio.Protocol):
         return self._parser.get_http_version() != "1.1"
 
     def on_chunk_header(self) -> None:
-        if not self._current.has_body:
+        assert self._response
+        if not self._response.has_body:
             raise ValueError("a body where none may be")
 
     def on_body(self, data: bytes) -> None:
@@ -270,8 +283,3 @@ class Link(asyncio.Protocol):
         assert response
         if response.status:
             response.complete = self._ended = True
-
-    @property
-    def _current(self) -> Response:
-        assert self._response
-        return self._response

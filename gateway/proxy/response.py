@@ -51,14 +51,14 @@ class Response:
             self.link.expire_in(self.idle_timeout)
             await self.changed()
         if self.fault and not self.chunks:
-            raise self.fault
+            raise self.fault.recast(self.fault.code)
 
     async def peek(self, limit: int) -> bytes | None:
         """The whole body, left in place; None if it is larger than `limit`."""
         while not self.complete and max(self.buffered, self.length or 0) <= limit:
             await self.more()
             if self.fault:
-                raise self.fault
+                raise self.fault.recast(self.fault.code)
         return b"".join(self.chunks) if self.complete and self.buffered <= limit else None
 
     def close(self) -> None:

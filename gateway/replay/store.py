@@ -25,7 +25,6 @@ class ReplayStore:
         self.backend = backend
         self._clock = telemetry.clock
         self._checks = telemetry.metrics.replay_checks
-        self._fresh_proof = self._checks.labels("proof", "fresh")
         self._nonces: dict[int, str] = {}
 
     async def first_use(self, kind: str, owner: str, jti: str, expires: float) -> bool:
@@ -36,12 +35,9 @@ class ReplayStore:
             # If it has expired while its request waited, an earlier use may be forgotten by now.
             fresh = now <= expires and await self.backend.add(key, expires, now)
         except Fault:
-            self._checks.labels(kind, "unavailable").inc()
+            self._checks[kind, "unavailable"] += 1
             raise
-        if fresh and kind == "proof":
-            self._fresh_proof.inc()
-        else:
-            self._checks.labels(kind, "fresh" if fresh else "replayed").inc()
+        self._checks[kind, "fresh" if fresh else "replayed"] += 1
         return fresh
 
     async def nonce(self, age: int = 0) -> str:

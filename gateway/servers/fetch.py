@@ -45,9 +45,9 @@ class Answer:
 
     def pause(self, now: float) -> float | None:
         """How long the server asks to be left alone, if it does."""
-        after, reset = self.header(b"retry-after"), self.header(b"x-rate-limit-reset")
-        if self.status != 429 and not (self.status == 503 and after):
+        if self.status != 429 and not (self.status == 503 and self.header(b"retry-after")):
             return None
+        after, reset = self.header(b"retry-after"), self.header(b"x-rate-limit-reset")
         seconds = 1.0
         with suppress(ValueError, OverflowError):
             if after.strip().isdigit():

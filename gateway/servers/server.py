@@ -87,8 +87,8 @@ class Server:
         url = metadata.endpoint(endpoint, mutual_tls=mutual_tls) or ""
         try:
             # Metadata from afar must not steer our credentials to plain HTTP, not even on loopback.
-            plain_allowed = self.issuer.startswith("http:") and urls.is_private_channel(url)
-            if urls.split(url).scheme == "https" or plain_allowed or settings.insecure_http:
+            scheme_fits = self.issuer.startswith("http:") or url.lower().startswith("https:")
+            if (urls.is_private_channel(url) and scheme_fits) or settings.insecure_http:
                 return url
         except Invalid:
             pass

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -29,8 +30,22 @@ def _no_requests() -> list[float]:
     return [0] * (len(_BOUNDS) + 1)
 
 
+class _Tally(Collector):
+    """A counter in a plain dict: the library's labels and locks are dear on every request."""
+
+    def __init__(self, name: str, meaning: str, *labels: str) -> None:
+        self.counts: defaultdict[tuple[str, ...], int] = defaultdict(int)
+        self._family = partial(CounterMetricFamily, f"chaingate_{name}", meaning, labels=labels)
+
+    def collect(self) -> Iterator[Metric]:
+        family = self._family()
+        for labels, count in self.counts.copy().items():
+            family.add_metric(labels, count)
+        yield family
+
+
 class _Requests(Collector):
-    """Counted in plain lists: the library's labels and locks are dear on every request."""
+    """The same for each request's status and time."""
 
     def __init__(self) -> None:
         self._rows: dict[tuple[str, str, int], list[float]] = defaultdict(_no_requests)
@@ -73,6 +88,10 @@ class Metrics:
         def counter(name: str, meaning: str, *labels: str) -> Counter:
             return Counter(name, meaning, labels, **common)
 
+        def tally(name: str, meaning: str, *labels: str) -> defaultdict[tuple[str, ...], int]:
+            self.registry.register(made := _Tally(name, meaning, *labels))
+            return made.counts
+
         def gauge(name: str, meaning: str, *labels: str) -> Gauge:
             return Gauge(name, meaning, labels, **common)
 
@@ -85,13 +104,13 @@ class Metrics:
         self.errors = counter(
             "errors", "The gateway's own errors and refusals", "role", "route", "error"
         )
-        self.exchanges = counter(
+        self.exchanges = tally(
             "exchanges", "Requests to authorization servers", "route", "step", "server", "outcome"
         )
         self.exchange_latency = histogram(
             "exchange_duration_seconds", "Of requests to authorization servers", "step", "server"
         )
-        self.cache_lookups = counter("cache_lookups", "Hits and misses", "cache", "result")
+        self.cache_lookups = tally("cache_lookups", "Hits and misses", "cache", "result")
         self.cache_entries = gauge("cache_entries", "Entries held", "cache")
         self.challenges = counter(
             "challenges", "Challenges received, and what was done", "route", "error", "remedy"
@@ -100,7 +119,7 @@ class Metrics:
         self.key_set_age = gauge("key_set_age_seconds", "Since the last good fetch", "server")
         self.reloads = counter("config_reloads", "Reloads of the config", "outcome")
         self.reload_ok = gauge("config_last_reload_successful", "0 while the config is bad")
-        self.replay_checks = counter("replay_checks", "Ids offered to the store", "kind", "outcome")
+        self.replay_checks = tally("replay_checks", "Ids offered to the store", "kind", "outcome")
         self.replay_entries = gauge("replay_entries", "Ids in the store in memory")
         self.replay_capacity = gauge("replay_capacity", "Ids that the store in memory can hold")
         self.connections = gauge("connections", "Open connections of callers", "role")

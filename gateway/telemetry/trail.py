@@ -62,7 +62,9 @@ class Trail:
         self._started = perf_counter()
 
     def note(self, **facts: Any) -> None:
-        self.facts.update((name, value) for name, value in facts.items() if value)
+        for name, value in facts.items():
+            if value:
+                self.facts[name] = value
 
     def about(self, claims: JsonObject) -> None:
         """Who it concerns, by the claims of a token."""
@@ -92,7 +94,7 @@ class Trail:
             raise
         finally:
             hop.seconds = perf_counter() - began
-            metrics.exchanges.labels(self.route, step, server, outcome).inc()
+            metrics.exchanges[self.route, step, server, outcome] += 1
             metrics.exchange_latency.labels(step, server).observe(hop.seconds)
             if span:
                 span.end(hop.status, None if outcome == "ok" else outcome)

@@ -2,6 +2,9 @@
 
 import pytest
 
+from gateway.errors import Code
+from gateway.proxy.dialer import Dialer, Origin
+from gateway.proxy.link import Link
 from tests.support.clock import until
 from tests.support.jose import Key
 from tests.support.setups import AUDIENCE, guarded, guarded_peers
@@ -270,3 +273,12 @@ async def test_the_inbound_listener_is_no_forward_proxy(world):
     assert (await caller.ask(get(here, method="CONNECT") + HIDDEN)).problem == (404, "no_route")
     assert await caller.rest() == b""
     assert not upstream.wires
+
+
+async def test_bytes_that_come_before_a_request_is_written_are_not_its_answer(world):
+    upstream = await raw_server(world)
+    origin = Origin.of(upstream.url, None)
+    await Dialer().connect(origin, link := Link(origin, {}))
+    response = link.send(get(), None, 5, 5)
+    link.data_received(answer("200 OK", "Content-Length: 0"))
+    assert (response.status, response.fault.code, link.closed) == (0, Code.connection_lost, True)

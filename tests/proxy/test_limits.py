@@ -213,3 +213,13 @@ async def test_a_body_is_sent_again_up_to_the_limit(world, size, status, chunked
     assert (await caller.ask(chunk(body) + chunk(b"") if chunked else body)).status == status
     assert {request.body for request in upstream.seen} == {body}
     assert chain.gateway.app.runtime.budget.used == 0
+
+
+async def test_a_pipeline_of_refusals_does_not_hold_up_another_caller(world):
+    caller, _, gateway = await through(world, match={"path": "/api"})
+    other = await connect(world, gateway.port())
+    await until(lambda: connections(gateway) == 2)
+    caller.writer.write(get("/nowhere") * 100)
+    assert (await other.ask(get("/../"))).status == 400
+    outcomes = [line["outcome"] for line in gateway.events("refusal")]
+    assert outcomes.index("ambiguous_path") < 20

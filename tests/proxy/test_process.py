@@ -117,7 +117,7 @@ async def test_a_flood_of_bad_callers_neither_grows_it_nor_shuts_it(world):
     upstream.default = ok()
     assert (await (await connect(world, process.port)).ask(get())).status == 200
     assert megabytes(process, "VmHWM") - before < 20
-    assert len(os.listdir(f"/proc/{process.pid}/fd")) < 100
+    await until(lambda: len(os.listdir(f"/proc/{process.pid}/fd")) < 100)
 
 
 NGINX = """

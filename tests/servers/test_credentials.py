@@ -68,6 +68,7 @@ async def test_with_no_credential_only_the_id_is_sent(world):
     [
         ("ES256", PrivateFormat.PKCS8),
         ("ES384", PrivateFormat.TraditionalOpenSSL),
+        ("ES512", PrivateFormat.PKCS8),
         ("RS256", PrivateFormat.TraditionalOpenSSL),
         ("EdDSA", PrivateFormat.PKCS8),
         ("PS256", "jwk"),

@@ -20,6 +20,8 @@ def declared():
     for metric in vars(metrics).values():
         if isinstance(metric, MetricWrapperBase) and metric._labelnames:
             metric.labels(*metric._labelnames)
+        elif isinstance(metric, dict):
+            metric[("",) * 9] += 1  # Values beyond the labels are dropped.
     return {
         family.name + "_total" * (family.type == "counter"): (
             family.type,
