@@ -45,8 +45,8 @@ def hold(row: Row, name: str | None, seconds: float) -> None:
 
 @click.command(help=f"Measure chaingate beside its peers. ROWS, by default all: {', '.join(ROWS)}.")
 @click.argument("names", metavar="[ROWS]...", nargs=-1, type=click.Choice(list(ROWS)))
-@click.option("--rounds", default=7, show_default=True, type=click.IntRange(1))
-@click.option("--seconds", default=1.0, show_default=True, type=_POSITIVE, help="Of one round.")
+@click.option("--rounds", default=15, show_default=True, type=click.IntRange(1))
+@click.option("--seconds", default=0.4, show_default=True, type=_POSITIVE, help="Of one round.")
 @click.option("--write/--no-write", default=None, help="The page. By default, if all rows run.")
 @click.option("--page", "path", default=page.PAGE, type=click.Path(exists=True, path_type=Path))
 @click.option("--hold", "held", type=_POSITIVE, help="Only load one row, for so many seconds.")

@@ -182,7 +182,15 @@ def system_tls() -> ssl.SSLContext:
     return _context(False, None, None)
 
 
-class ClientTls(Settings):
+class _Tls(Settings):
+    _context: ssl.SSLContext = PrivateAttr()
+
+    @property
+    def context(self) -> ssl.SSLContext:
+        return self._context
+
+
+class ClientTls(_Tls):
     """How the gateway connects to an https URL. The peer is always verified."""
 
     ca: Certificates | None = None
@@ -191,11 +199,6 @@ class ClientTls(Settings):
     """A client certificate and its chain, for mutual TLS. A file."""
     key: Secret | None = None
     """That certificate's PEM key. A file."""
-    _context: ssl.SSLContext = PrivateAttr()
-
-    @property
-    def context(self) -> ssl.SSLContext:
-        return self._context
 
     @model_validator(mode="after")
     def _load(self, info: ValidationInfo) -> Self:
@@ -205,7 +208,7 @@ class ClientTls(Settings):
         return self
 
 
-class ServerTls(Settings):
+class ServerTls(_Tls):
     """How a listener ends TLS."""
 
     certificate: Certificates
@@ -214,11 +217,6 @@ class ServerTls(Settings):
     """That certificate's PEM key. A file."""
     client_ca: Certificates | None = None
     """Ask callers for a certificate from these CAs. A caller may still come without one."""
-    _context: ssl.SSLContext = PrivateAttr()
-
-    @property
-    def context(self) -> ssl.SSLContext:
-        return self._context
 
     @model_validator(mode="after")
     def _load(self, info: ValidationInfo) -> Self:

@@ -9,7 +9,8 @@ from tempfile import TemporaryDirectory
 
 import yaml
 
-from tests.support.process import ROOT, need
+from tests.support import outside
+from tests.support.process import ROOT
 
 CHART = ROOT / "helm/chaingate"
 CI = sorted(path.name.removesuffix("-values.yaml") for path in CHART.glob("ci/*-values.yaml"))
@@ -39,9 +40,7 @@ class Refused(Exception):
 
 
 def tool(name, *arguments, **options):
-    program = ROOT / ".peers/ops/bin" / name
-    need(program.exists(), "run `make peers` for Helm, kubernetes-validate and hadolint")
-    command = [program, *arguments]
+    command = [outside.installed("ops", f"bin/{name}"), *arguments]
     return subprocess.run(command, capture_output=True, text=True, timeout=100, **options)
 
 

@@ -11,10 +11,6 @@ def installed(peer, pattern):
     return need(found, f".peers/{peer}/{pattern} is missing: run `make peers`")
 
 
-def node_modules():
-    return installed("node", "node_modules")
-
-
 def node():
     """Node 22."""
     return installed("node", "node_modules/.bin/node")
@@ -34,19 +30,6 @@ def sdks_python():
     return installed("sdks", "bin/python")
 
 
-def ops_python():
-    """A Python that has helm-python-sdk and kubernetes-validate."""
-    return installed("ops", "bin/python")
-
-
 def envoy():
     """The binary itself, without the package's Python wrapper."""
     return installed("ops", "lib/python*/site-packages/envoy/_bin/envoy")
-
-
-def hadolint():
-    return installed("ops", "bin/hadolint")
-
-
-def kubernetes_validate():
-    return installed("ops", "bin/kubernetes-validate")
