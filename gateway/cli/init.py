@@ -28,7 +28,8 @@ def command(url: str, output: Path | None, ca: str | None) -> None:
     except Invalid as invalid:
         raise click.BadParameter(str(invalid), param_hint="URL") from None
     except Fault as fault:
-        raise click.ClickException(f"no usable resource metadata: {fault}") from None
+        hint = "Try the URL of one of the API's endpoints, or start from config.example.yaml."
+        raise click.ClickException(f"no usable resource metadata: {fault}\n{hint}") from None
     except OSError as error:
         raise click.ClickException(f"cannot write {output}: {error.strerror}") from None
     click.echo(f"wrote {output}; fill in each CHANGE-ME\n" if output else text, nl=False)

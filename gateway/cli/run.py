@@ -8,6 +8,7 @@ import resource
 import signal
 import sys
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 import click
@@ -46,14 +47,20 @@ async def _serve(app: App) -> None:
         loop.add_signal_handler(number, stop.set)
     loop.add_signal_handler(signal.SIGHUP, lambda: shared.start(app.reload()))
     await app.start()
-    # What is loaded by now stays, and requests make little cyclic garbage. The threshold is
-    # above what the requests of a full listener hold, which would be walked for nothing.
-    gc.collect()
-    gc.freeze()
-    gc.set_threshold(100_000)
+    shared.start(_collect_garbage())
     await stop.wait()
     loop.remove_signal_handler(signal.SIGINT)  # A person who presses Ctrl-C again will not wait.
     await app.stop()
+
+
+async def _collect_garbage() -> None:
+    """By time: a count of objects is met by busy connections, and missed by large buffers."""
+    gc.collect()
+    gc.freeze()  # What is loaded by now stays.
+    gc.set_threshold(100_000)
+    for second in count(1):
+        await asyncio.sleep(1)
+        gc.collect(1 if second % 60 else 2)
 
 
 def _allow_many_files() -> None:

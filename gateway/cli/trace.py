@@ -18,6 +18,7 @@ from gateway.diagnose import inbound, outbound
 from gateway.oauth.values import JsonObject, dumps
 
 _URN = re.compile(r"urn:ietf:params:oauth:[a-z-]+:")
+_HEADER = re.compile(r"(?i)^([a-z-]+: +)?((bearer|dpop) +)?")
 
 
 @click.command("trace")
@@ -85,7 +86,7 @@ def _token(file: BinaryIO | None) -> str | None:
     if file is None:
         return None
     try:
-        token = re.sub(r"(?i)^(bearer|dpop) +", "", decode(file.read(2**20)).strip())
+        token = _HEADER.sub("", decode(file.read(2**20)).strip())
     except Unreadable:
         token = ""
     if not re.fullmatch(r"[!-~]+", token):

@@ -48,7 +48,7 @@ outbound:                               # the applications send their calls to t
       profile: id-jag                   # the wiki sends its user's ID token
       local: home-as-wiki
       remote: partner-chat
-      resource: https://chat.partner.example
+      resource: http://127.0.0.1:8802/chat
       scope: chat.read
       dpop: always
       resource_metadata: false          # or it would ask ahead, and never meet a challenge
@@ -58,7 +58,7 @@ outbound:                               # the applications send their calls to t
       profile: txn-chain                # the mail service sends the Txn-Token that it was given
       local: home-as-mail
       remote: partner-spam
-      resource: https://spam.partner.example
+      resource: http://127.0.0.1:8802/spam
       scope: spam.check
       resource_metadata: false
 
@@ -80,14 +80,14 @@ token_service:
       subjects_from: [login]
       subject: {claim: sub}
       scope: chat.read
-      resources: [https://chat.partner.example]
+      resources: [http://127.0.0.1:8802/chat]
       release: [email]                  # may cross when asked for; a phone number never does
     - server: partner-spam
       clients: {mail: acme-mail}
       profiles: [txn-chain]
       subject: {pairwise: {file: pseudonyms.secret}}    # the spam filter does not learn who it is
       scope: spam.check
-      resources: [https://spam.partner.example]
+      resources: [http://127.0.0.1:8802/spam]
       always_release: [rctx.req_ip]     # it does need the sender's address
 
 admin:

@@ -21,18 +21,18 @@ token_service:
       clients: [acme-wiki]
       profiles: [id-jag]
       scope: chat.read
-      resources: [https://chat.partner.example]
+      resources: [http://127.0.0.1:8802/chat]
     - server: acme
       clients: [acme-mail]
       profiles: [txn-chain]
       scope: spam.check
-      resources: [https://spam.partner.example]
+      resources: [http://127.0.0.1:8802/spam]
       claims: [rctx.req_ip]             # goes from the grant into the access token
 
 x-chat: &chat                           # what the three chat routes share
   upstream: http://127.0.0.1:8804
   issuers: [home]
-  audience: https://chat.partner.example
+  audience: http://127.0.0.1:8802/chat
   scope: chat.read
   dpop: always
   claim_headers: {X-User: sub, X-Email: email}
@@ -57,7 +57,7 @@ inbound:
       match: {path: /spam}
       upstream: http://127.0.0.1:8804
       issuers: [home]
-      audience: https://spam.partner.example
+      audience: http://127.0.0.1:8802/spam
       scope: spam.check
       claim_headers: {X-User: sub, X-Sender-Ip: rctx.req_ip}
       forward_token: true

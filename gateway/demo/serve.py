@@ -27,6 +27,15 @@ async def serve(domains: Domains, teller: Teller) -> None:
         teller.say(f"# {purpose}", "dim")
         teller.verbatim(shlex.join([*command, domains.urls[listener] + path]))
     teller.say()
+    teller.say("# One exchange hop by hop; what each server says; a config for the chat API", "dim")
+    config, subject = ["--config", f"{folder}/acme.yaml"], ["--subject-file", f"{folder}/id-token"]
+    for command in (
+        ["trace", *config, *subject, "chat", "--call", "/chat/sms"],
+        ["check", "--live", *config],
+        ["init", f"{domains.urls['partner edge']}/chat"],
+    ):
+        teller.verbatim(shlex.join(["chaingate", *command]))
+    teller.say()
     teller.verbatim(f"Acme's status page: {domains.urls['acme admin']}/")
     teller.say("The configs are read again when you change them:")
     for gateway in domains.gateways:

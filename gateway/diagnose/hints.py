@@ -47,6 +47,10 @@ async def clock_skew(server: Server) -> float | None:
         return None
 
 
+def apart(skew: float) -> str:
+    return f"{abs(skew):.0f} s {'ahead of' if skew > 0 else 'behind'} this machine's"
+
+
 async def of_clocks(runtime: Runtime) -> list[str]:
     """Of the servers that have answered."""
     causes = []
@@ -54,7 +58,7 @@ async def of_clocks(runtime: Runtime) -> list[str]:
         with suppress(Fault):
             skew = server.token.used and await clock_skew(server)
             if skew and abs(skew) > server.limits.clock_leeway:
-                causes.append(f"The clock of {server.name} is {skew:+.0f} s from this machine's.")
+                causes.append(f"The clock of {server.name} is {apart(skew)}.")
     return causes
 
 
@@ -80,7 +84,8 @@ def of_claims(fault: Fault, subject: JsonObject, grant: JsonObject, local: str) 
 
 def of_answer(header: str, upstream: str) -> Iterator[str]:
     """What an API's challenge gives away."""
-    for offered in challenge.parse(header)[:1]:
+    offers = challenge.parse(header)
+    for offered in sorted(offers, key=lambda each: "error" not in each.parameters)[:1]:
         try:
             believed = urls.origin(offered.parameters.get("resource_metadata", ""))
         except Invalid:
@@ -89,4 +94,9 @@ def of_answer(header: str, upstream: str) -> Iterator[str]:
             yield (
                 f"The API takes itself to be at {believed}, and was called at {upstream}. "
                 "If it is behind chaingate, its inbound.public_url is wrong."
+            )
+        elif offered.parameters.get("error") == "invalid_dpop_proof":
+            yield (
+                "The API refused a new proof for the URL that was called. If it is behind "
+                "chaingate, its inbound.public_url is wrong in its path, or its clock is off."
             )

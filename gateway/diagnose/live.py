@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from gateway.config import Config
 from gateway.config.routes import Inbound, OutboundRoute
 from gateway.diagnose import runtime_for
-from gateway.diagnose.hints import clock_skew
+from gateway.diagnose.hints import apart, clock_skew
 from gateway.diagnose.needs import Needs, needs_of
 from gateway.errors import Code, Fault
 from gateway.inbound.guard import Guard
@@ -123,7 +123,7 @@ async def _clock(server: Server) -> _Said:
     if (skew := await clock_skew(server)) is None:
         return "note", "it sends no Date, so its clock cannot be compared"
     if abs(skew) > server.limits.clock_leeway:
-        return "fail", f"its clock is {skew:+.0f} s from this machine's. Synchronise them."
+        return "fail", f"its clock is {apart(skew)}. Synchronise them."
     return "ok", f"its clock is within {max(abs(skew), 1):.0f} s of this machine's"
 
 
@@ -150,7 +150,7 @@ async def _upstream(
         metadata = await resource.fetch()
     except Mismatch as fault:
         hint = "If the API is behind chaingate, its inbound.public_url may be wrong."
-        yield ("fail" if route.resource_metadata else "note"), f"{fault}. {fault.code.fix} {hint}"
+        yield "fail", f"{fault}. {fault.code.fix} {hint}"
         return
     except Fault as fault:
         if not route.remote or fault.code not in (Code.discovery_failed, Code.bad_response):
@@ -189,20 +189,22 @@ async def _public_url(inbound: Inbound, runtime: Runtime) -> AsyncIterator[_Said
     guards = [Guard(route, inbound, runtime) for route in inbound.routes if not route.public]
     fetcher = Fetcher(runtime.pool, runtime.config.limits, None)
     resources = Resources(guards, runtime.config)
-    for origin, url in {urls.origin(url): url for url in resources.urls.values()}.items():
+    served = {g.public_url: url for g in guards if (url := resources.urls.get(g.route.name))}
+    for public_url, url in served.items():
+        # A proxy in front must remove the path of the public URL, if it has one.
+        probe = public_url + urls.split(url).path
         try:
-            async with fetcher.deadline(url):
-                answer = await fetcher.get(url)
-            problem = (
-                None if answer.body == resources.at(url).body else f"{url} is another server's"
-            )
+            async with fetcher.deadline(probe):
+                answer = await fetcher.get(probe)
+            is_ours = answer.body == resources.at(url).body
+            problem = None if is_ours else f"{probe} answered {answer.status}, without our metadata"
         except Fault as fault:
-            if fault.code is Code.tls_failed:
+            if fault.code is Code.tls_failed and "certificate" in str(fault):  # A private CA?
                 yield "note", f"public_url cannot be checked from here: {fault}"
                 continue
             problem = str(fault)
         if problem is None:
-            yield "ok", f"the public_url {origin} leads to this gateway"
+            yield "ok", f"the public_url {public_url} leads to this gateway"
         elif await _is_running(inbound):
             yield (
                 "fail",

@@ -21,6 +21,11 @@ from gateway.proxy.pool import Pool
 from gateway.runtime import Runtime
 
 _ENVELOPE = ("iss", "aud", "exp", "iat", "nbf", "jti")
+_THEIRS = "Ask the API's owner to make its public URL the one that callers use."
+_OURS = (
+    "Check the route's resource and scope, and the path, against the API's documents; "
+    "its owner's log has the reason."
+)
 
 
 class _Watched(OutboundRole):
@@ -54,8 +59,9 @@ async def trace(
         except Fault as fault:
             role.fault = fault
         report = _report(route, source.type, token or "", call, role.fault, runtime)
-        if report["failure"]:
-            report["failure"]["causes"] += await hints.of_clocks(runtime)
+        if report["failure"] and (clocks := await hints.of_clocks(runtime)):
+            report["failure"]["causes"] += clocks
+            report["failure"]["fix"] = "Synchronise the clocks, and trace again."
         return report
 
 
@@ -125,8 +131,7 @@ def _report(
             "code": "upstream_refused",
             "detail": f"the API answered {call['status']} {call['challenge'] or ''}".rstrip(),
             "causes": causes,
-            "fix": "Both token requests succeeded. Check the route's resource and scope, and the "
-            "path, against the API's documents; its owner's log has the reason.",
+            "fix": f"Both token requests succeeded. {_THEIRS if causes else _OURS}",
         }
     return report | {"ok": not report["failure"]}
 

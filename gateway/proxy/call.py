@@ -1,9 +1,6 @@
 """A request that came by a connection, and the ways to answer it."""
 
 import asyncio
-import socket
-import struct
-from contextlib import suppress
 from http import HTTPStatus
 from time import perf_counter, time
 from typing import TYPE_CHECKING
@@ -15,6 +12,7 @@ from aiohttp.http import RawRequestMessage
 from gateway.errors import Code, Fault
 from gateway.proxy.body import Body
 from gateway.proxy.message import Field, Reply, Request, options, serialise
+from gateway.proxy.tunnel import reset
 
 if TYPE_CHECKING:
     from gateway.proxy.connection import Connection
@@ -139,12 +137,6 @@ class Call(Request):
             raise Fault(Code.request_timeout, "the caller stopped reading the answer") from None
 
     def abort(self) -> None:
-        """A reset, so that a broken answer cannot be taken for a short one."""
         self.keep_alive = False
         if transport := self.connection.transport:
-            with suppress(OSError, AttributeError):
-                linger = struct.pack("ii", 1, 0)
-                transport.get_extra_info("socket").setsockopt(
-                    socket.SOL_SOCKET, socket.SO_LINGER, linger
-                )
-            transport.abort()
+            reset(transport)

@@ -15,6 +15,7 @@ from aiohttp.web_protocol import ERROR, RequestHandler, _ErrInfo
 from gateway.errors import Code, Fault
 from gateway.proxy.call import Call
 from gateway.proxy.message import serialise
+from gateway.proxy.tunnel import reset
 
 if TYPE_CHECKING:
     from gateway.proxy.listener import Listener
@@ -41,11 +42,21 @@ class Connection(RequestHandler):
             keepalive_timeout=limits.keepalive_timeout,
             logger=logging.getLogger("aiohttp"),
             access_log=None,  # type: ignore[arg-type]
-            max_line_size=limits.head_size,
-            max_field_size=limits.head_size,
-            lingering_time=0,
             read_bufsize=128 * 2**10,
+        )
+        # Each request that waits in a pipeline may hold a full buffer, so few may wait.
+        self._max_msg_queue_size, self._msg_queue_resume_size = 2, 1
+        self._new_parser()
+
+    def _new_parser(self) -> None:
+        self._parser = HttpRequestParser(
+            self,
+            self._loop,
+            self._read_bufsize,
+            max_line_size=self._limits.head_size,
+            max_field_size=self._limits.head_size,
             auto_decompress=False,
+            max_msg_queue_size=self._max_msg_queue_size,
         )
 
     @property
@@ -56,7 +67,7 @@ class Connection(RequestHandler):
     @property
     def quiet(self) -> bool:
         """Idle, and no request has begun to come."""
-        return self.idle and not self._head_size and self._last_body.is_eof()
+        return self.idle and not (self._head_size and self._timer) and self._last_body.is_eof()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -98,8 +109,9 @@ class Connection(RequestHandler):
                 self._set_timer(None)
             message, self._last_body = self._messages[-1]
             if not isinstance(message, RawRequestMessage):
+                message.exc.__traceback__ = None  # A cycle, with the connection's buffers in it.
                 self._stop_parsing(body)
-            elif self._head_size + len(data) > self._limits.head_size:
+            elif not data or self._head_size + len(data) > self._limits.head_size:
                 self._refuse_large_heads()
             self._head_size = 0
         elif not in_head and (body.is_eof() or body.total_bytes != content):
@@ -109,7 +121,7 @@ class Connection(RequestHandler):
             self._head_size += len(data)
             if self._head_size > self._limits.head_size:
                 self._refuse(Code.head_too_large)
-            elif in_head and not self._timer:
+            elif in_head and not self._timer and data.strip(b"\r\n"):  # RFC 9112, 2.2
                 self._set_timer(self._head_overdue)
 
     def forget_trailers(self) -> bool:
@@ -120,15 +132,7 @@ class Connection(RequestHandler):
         """
         if self._messages or self._ending != b"\r\n\r\n":
             return False
-        self._parser = HttpRequestParser(
-            self,
-            self._loop,
-            self._read_bufsize,
-            max_line_size=self.max_line_size,
-            max_field_size=self.max_field_size,
-            auto_decompress=False,
-            max_msg_queue_size=self._max_msg_queue_size,
-        )
+        self._new_parser()
         return True
 
     def _refuse_large_heads(self) -> None:
@@ -239,19 +243,21 @@ class Connection(RequestHandler):
         await self._drain_helper()
 
     def abort(self) -> None:
-        if self._socket:
+        if self._socket and self.idle:
             self._socket.abort()
+        elif self._socket:
+            reset(self._socket)
         elif self._task_handler:
             self._task_handler.cancel()
 
-    def detach(self) -> tuple[asyncio.Transport, bytes]:
-        """Give up the socket, and what came after the request. It counts until the Call ends."""
+    def detach(self) -> tuple[asyncio.Transport, bytes, bool]:
+        """Give up the socket, in the form that `End.adopt` takes. It counts until the Call ends."""
         transport, self.transport, self._socket = self.transport, None, None
         if transport is None or self._task_handler is None:
             raise asyncio.CancelledError
         self._force_close = True
         self._task_handler.add_done_callback(lambda _: self.connection_lost(None))
-        return transport, self._message_tail
+        return transport, self._message_tail, self._paused
 
 
 def _fault(error: BaseException) -> Fault:

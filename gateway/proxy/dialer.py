@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import re
 import socket
 import ssl
 import threading
@@ -11,6 +10,7 @@ from collections.abc import Iterable
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import lru_cache
+from ipaddress import ip_address
 from typing import Any, NamedTuple, Protocol
 from weakref import WeakValueDictionary
 
@@ -24,7 +24,6 @@ from gateway.errors import Code, Fault
 from gateway.proxy.message import serialise
 
 _MAX_LOOKUPS = 64
-LOOPBACK = re.compile(r"localhost|127(\.[0-9]+){3}|::1")
 
 
 class Origin(NamedTuple):
@@ -39,6 +38,13 @@ class Origin(NamedTuple):
         parts = parse_url(url)
         context = (tls.context if tls else system_tls()) if parts.scheme == "https" else None
         return cls(str(parts.raw_host).lower(), parts.port or 80, context, direct)
+
+    @property
+    def is_local(self) -> bool:
+        try:
+            return self.host.removesuffix(".") == "localhost" or ip_address(self.host).is_loopback
+        except ValueError:
+            return False
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
@@ -111,7 +117,7 @@ class Dialer:
                 sock.close()
 
     def _proxy_for(self, origin: Origin) -> EgressProxy | None:
-        if not self.proxy or origin.direct or LOOPBACK.fullmatch(origin.host):
+        if not self.proxy or origin.direct or origin.is_local:
             return None
         bypassed = is_listed(origin.host, origin.port, self.proxy.bypass, [origin.port])
         return None if bypassed else self.proxy

@@ -93,7 +93,7 @@ class Interceptor:
         listener = call.connection.listener
         if call.connection.ssl_context:
             raise Fault(Code.bad_request, "CONNECT to a routed host needs a listener without TLS")
-        transport, early = call.connection.detach()
+        transport, early, _ = call.connection.detach()
         transport.set_protocol(asyncio.Protocol())  # aiohttp would take its end for the caller's.
         if early:
             transport.abort()

@@ -130,6 +130,8 @@ class Link(asyncio.Protocol):
         self.close(Fault(code, f"{self._origin} {what}"))
 
     def _retire(self, fault: Fault | None) -> None:
+        if not self.closed:
+            del self._parser  # It points back here, and would keep the TLS buffers alive.
         self.closed = True
         self._idle.pop(self, None)
         if self._timer:
@@ -173,7 +175,8 @@ class Link(asyncio.Protocol):
             self._parser.feed_data(data)
         except HttpParserUpgrade as upgrade:
             if response.status == 101 and self._websocket and not self._upload:
-                response.tunnel = End.adopt(self._transport, data[upgrade.args[0] :])
+                early, full = data[upgrade.args[0] :], not self._writable.is_set()
+                response.tunnel = End.adopt(self._transport, early, full)
                 self._retire(None)
             else:
                 self._fail(
@@ -183,6 +186,8 @@ class Link(asyncio.Protocol):
         except HttpParserError:
             self._fail(Code.bad_response, "sent a malformed or ambiguous HTTP message")
             return
+        if len(response.chunks) > 16:  # Crumbs would take far more memory than is counted.
+            response.chunks = [b"".join(response.chunks)]
         if response.complete:
             # Where the parser still expects a body, it would swallow stray bytes in silence.
             self._reusable &= self._ended or data.endswith(b"\r\n\r\n")

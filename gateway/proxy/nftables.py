@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from gateway.config import Config
 from gateway.config.routes import Outbound
-from gateway.proxy.dialer import LOOPBACK, parse_url
+from gateway.proxy.dialer import Origin, parse_url
 from gateway.proxy.intercept import WEB_PORTS
 
 # Declaring the table before deleting it lets the rules be installed any number of times.
@@ -61,8 +61,8 @@ def _routed_ports(outbound: Outbound) -> set[int]:
 
 def _workload_ports(config: Config) -> set[int]:
     routes = config.inbound.routes if config.inbound else ()
-    urls = [parse_url(route.upstream) for route in routes if route.upstream]
-    ports = {url.port for url in urls if url.port and LOOPBACK.fullmatch(str(url.raw_host))}
+    origins = [Origin.of(route.upstream, None) for route in routes if route.upstream]
+    ports = {origin.port for origin in origins if origin.is_local}
     # The gateway may listen on the pod's address at the port that the workload has on loopback.
     listeners = (config.inbound, config.token_service, config.admin)
     return ports - {section.listen.port for section in listeners if section}

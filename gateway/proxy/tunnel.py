@@ -1,7 +1,19 @@
 """Two connections joined byte for byte, with back-pressure: WebSockets and CONNECT."""
 
 import asyncio
+import socket
+import struct
+from contextlib import suppress
 from typing import cast
+
+
+def reset(transport: asyncio.Transport) -> None:
+    """End it so that what was broken off cannot be taken for whole."""
+    if not transport.is_closing():
+        with suppress(OSError, AttributeError):
+            sock = transport.get_extra_info("socket")
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    transport.abort()
 
 
 class End(asyncio.Protocol):
@@ -13,13 +25,15 @@ class End(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self._other: End | None = None
         self._early = b""
-        self._eof = False
+        self._eof = self._full = False
         self._lost: asyncio.Future[None] = self._loop.create_future()
         self.active = self._loop.time()
 
     @classmethod
-    def adopt(cls, transport: asyncio.Transport, early: bytes) -> "End":
+    def adopt(cls, transport: asyncio.Transport, early: bytes, full: bool) -> "End":
+        """`full` is whether the transport has told its last protocol to pause writing."""
         end = cls()
+        end._full = full
         transport.set_protocol(end)
         end.connection_made(transport)
         end.data_received(early)
@@ -53,14 +67,18 @@ class End(asyncio.Protocol):
 
     def connection_lost(self, error: Exception | None) -> None:
         self._lost.set_result(None)
-        if self._other:
+        if self._other and error:
+            reset(self._other.transport)
+        elif self._other:
             self._other.transport.close()
 
     def pause_writing(self) -> None:
+        self._full = True
         if self._other and not self._other.transport.is_closing():
             self._other.transport.pause_reading()
 
     def resume_writing(self) -> None:
+        self._full = False
         self.active = self._loop.time()
         if self._other and not self._other.transport.is_closing():
             self._other.transport.resume_reading()
@@ -70,8 +88,10 @@ class End(asyncio.Protocol):
         self._other, other._other = other, self
         try:
             for end, far in ((self, other), (other, self)):
-                if not end.transport.is_closing():
-                    end.transport.resume_reading()
+                if far._full:
+                    far.pause_writing()
+                else:
+                    far.resume_writing()
                 early, end._early = end._early, b""
                 end.data_received(early)
                 if end.closed:
@@ -82,5 +102,5 @@ class End(asyncio.Protocol):
                     break
                 await asyncio.wait([self._lost, other._lost], timeout=left)
         finally:
-            self.transport.abort()
-            other.transport.abort()
+            reset(self.transport)
+            reset(other.transport)

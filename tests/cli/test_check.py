@@ -71,6 +71,14 @@ async def test_live_names_a_wrong_public_url(live, domains):
     assert "inbound.public_url may be wrong" in (await live())[0]
 
 
+@pytest.mark.parametrize("wrong", ["https://{}", "http://{}/api"])
+async def test_live_names_a_wrong_scheme_or_path_in_public_url(live, domains, wrong):
+    inbound = domains.partner.config["inbound"]
+    inbound["public_url"] = wrong.format(inbound["listen"])
+    await domains.partner.reload()
+    assert "public_url does not lead" in (await live(domains.partner.config))[0]
+
+
 async def test_live_takes_silence_as_a_note_and_contradiction_as_a_failure(live, world, clock):
     it = await chain_peers(world, dpop="always")
     for server in (it.local, it.remote):
@@ -92,7 +100,7 @@ async def test_live_takes_silence_as_a_note_and_contradiction_as_a_failure(live,
         "token-exchange",
         "lacks client_secret_basic",
         "lacks ES256",
-        "its clock is +",
+        "s ahead of this machine's",
         "does not name chat",
     ):
         assert said in failures

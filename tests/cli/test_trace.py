@@ -101,10 +101,13 @@ async def test_an_id_token_for_another_client(trace, domains):
     assert 'The ID token is for another client: its aud is "calendar"' in told
 
 
-async def test_a_wrong_public_url(trace, domains):
-    domains.partner.config["inbound"]["public_url"] = "http://127.0.0.1:1"
+@pytest.mark.parametrize("wrong", ["http://127.0.0.1:1", "{}/api"])
+async def test_a_wrong_public_url(trace, domains, wrong):
+    domains.partner.config["inbound"]["public_url"] = wrong.format(domains.api_url)
     await domains.partner.reload()
-    assert "its inbound.public_url is wrong" in failure(await trace("--call", "/"))
+    told = failure(await trace("--call", "/"))
+    assert "its inbound.public_url is wrong" in told
+    assert "Ask the API's owner" in told
 
 
 async def test_a_clock_five_minutes_off_behind_a_bare_invalid_grant(trace, world):
@@ -114,7 +117,8 @@ async def test_a_clock_five_minutes_off_behind_a_bare_invalid_grant(trace, world
         it.remote.describe(seen), headers={"Date": formatdate(time.time() + 300, usegmt=True)}
     )
     told = failure(await trace(config=it.config))
-    assert re.findall(r"The clock of (\w+) is \+(?:29|30)\d s", told) == ["chat"]
+    assert re.findall(r"The clock of (\w+) is (?:29|30)\d s ahead", told) == ["chat"]
+    assert "Synchronise the clocks" in told
 
 
 async def test_a_servers_text_cannot_drive_the_terminal(cli, world, domains):

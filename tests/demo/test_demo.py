@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import signal
 import socket
@@ -94,7 +95,7 @@ def assert_nothing_is_left(demo):
         os.killpg(demo.pid, 0)
 
 
-def test_the_curl_lines_of_serve_work_and_ctrl_c_ends_it_all(environment, tmp_path):
+def test_the_lines_of_serve_work_and_ctrl_c_ends_it_all(environment, tmp_path):
     need(shutil.which("curl"), "curl is not installed")
     with serving(environment, log := tmp_path / "log") as demo:
         answers = []
@@ -103,6 +104,8 @@ def test_the_curl_lines_of_serve_work_and_ctrl_c_ends_it_all(environment, tmp_pa
             head, _, body = output.partition(b"\r\n\r\n")
             answers.append((int(head.split()[1]), json.loads(body)))
         wait_for(lambda: "invalid_token" in log.read_text(), demo, log)
+        lines = re.findall(r"^chaingate (.*)", log.read_text(), re.M)
+        trace, check, init = (chaingate(*shlex.split(line)) for line in lines)
 
         os.killpg(demo.pid, signal.SIGINT)  # As a terminal does.
 
@@ -111,6 +114,8 @@ def test_the_curl_lines_of_serve_work_and_ctrl_c_ends_it_all(environment, tmp_pa
     chat, mail, digest, sms, _ = (body for _, body in answers)
     assert (chat["user"], mail["sender"]) == ("acme:u-1042", "127.0.0.1")
     assert (digest["sent_to"], sms["code"]) == ("u-1042@acme.example", "claims_missing")
+    assert (trace.returncode, check.returncode, init.returncode) == (1, 0, 0), check.stdout
+    assert "phone_number was asked for, and home-as-wiki did not release it" in trace.stdout
     assert "profile=txn-chain" in log.read_text()
     assert not WHOLE_JWT.search(log.read_text())
     assert_nothing_is_left(demo)

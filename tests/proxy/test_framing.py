@@ -5,6 +5,7 @@ import pytest
 from gateway.errors import Code
 from gateway.proxy.dialer import Dialer, Origin
 from gateway.proxy.link import Link
+from gateway.proxy.pool import Pool
 from tests.support.clock import until
 from tests.support.jose import Key
 from tests.support.setups import AUDIENCE, guarded, guarded_peers
@@ -282,3 +283,12 @@ async def test_bytes_that_come_before_a_request_is_written_are_not_its_answer(wo
     response = link.send(get(), None, 5, 5)
     link.data_received(answer("200 OK", "Content-Length: 0"))
     assert (response.status, response.fault.code, link.closed) == (0, Code.connection_lost, True)
+
+
+async def test_an_answer_in_crumbs_is_held_in_few_pieces(world):
+    crumbs = answer("200 OK", "Transfer-Encoding: chunked") + chunk(b"xy") * 5000 + chunk(b"")
+    upstream, pool = await raw_server(world, crumbs), Pool()
+    world.stack.callback(pool.close)
+    response = await pool.send(Origin.of(upstream.url, None), get(), None, 5, 5)
+    assert await response.peek(2**20) == b"xy" * 5000
+    assert len(response.chunks) <= 16

@@ -7,6 +7,8 @@ import yaml
 from click.testing import CliRunner
 
 from gateway.cli.intercept import command
+from gateway.proxy.nftables import ruleset
+from tests.support.setups import plain
 
 SERVERS = {"acme": {"issuer": "https://idp.acme.example", "client_id": "wiki"}}
 
@@ -63,3 +65,9 @@ def test_nothing_to_install_is_an_error(printed):
     result = printed(inbound=inbound("http://elsewhere.example:4000"))
     assert result.exit_code == 1
     assert "nothing to install" in result.output
+
+
+@pytest.mark.parametrize("host", ["LOCALHOST", "localhost.", "[0:0:0:0:0:0:0:1]", "127.0.0.2"])
+async def test_the_workloads_port_is_closed_however_loopback_is_spelt(world, host):
+    gateway = await plain(world, f"http://{host}:18080")
+    assert "18080" in ruleset(gateway.app.runtime.config, 1337)

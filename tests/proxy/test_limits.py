@@ -223,3 +223,36 @@ async def test_a_pipeline_of_refusals_does_not_hold_up_another_caller(world):
     assert (await other.ask(get("/../"))).status == 400
     outcomes = [line["outcome"] for line in gateway.events("refusal")]
     assert outcomes.index("ambiguous_path") < 20
+
+
+async def test_a_blank_line_after_a_request_starts_no_timer(world):
+    caller, _, gateway = await through(world, limits={"head_timeout": 0.2})
+    await caller.ask(post(b"a"))
+    await caller.send(b"\r\n")
+    await (await connect(world, gateway.port())).ended()  # It has taken that long.
+    assert (await caller.ask(get())).status == 200
+
+
+async def test_a_large_head_is_refused_deep_in_a_pipeline(world):
+    caller, _, _ = await through(world)
+    caller.writer.write(get() * 5 + head_of(66_000))
+    assert [(await caller.response("GET")).status for _ in range(6)] == [200] * 5 + [431]
+
+
+async def test_a_pipeline_of_uploads_is_not_read_ahead(world):
+    caller, upstream, gateway = await through(world, hang)
+    caller.writer.write(get() + post(bytes(200_000)) * 10)
+    await until(lambda: upstream.seen)
+    for _ in range(10):  # Turns of the loop, in which it could read on.
+        await gateway.call()
+    (listener,) = gateway.app.listeners.values()
+    assert max(len(connection._messages) for connection in listener.connections) == 2
+
+
+async def test_an_answer_that_the_shutdown_cuts_off_is_broken_and_not_short(world):
+    caller, _, gateway = await through(world, endless(answer("200 OK", CHUNKED), chunk(b"x"), 0.05))
+    await caller.send(b"GET / HTTP/1.0\r\n\r\n")
+    await caller.head()
+    await gateway.app.stop()
+    with pytest.raises(ConnectionError):
+        await caller.rest()

@@ -1,10 +1,12 @@
 import asyncio
 import os
+import socket
 
 import aiohttp
 import pytest
 from aiohttp import web
 
+from gateway.proxy.tunnel import End
 from tests.support.clock import until
 from tests.support.setups import chain_peers, guarded_peers
 from tests.support.wire import answer, connect, get, through
@@ -104,3 +106,30 @@ async def test_it_ends_with_the_grace_period(world):
     caller, far, gateway = await opened(world)
     await next(iter(gateway.app.listeners.values())).drain(0)
     assert await caller.ended() == await far.ended() == b""
+
+
+async def test_a_reset_is_passed_on_as_one(world):
+    async def opened(wire, _):
+        await wire.send(answer("101 Go", "Connection: Upgrade", "Upgrade: websocket"))
+        await wire.reader.read(1)
+        wire.reset()
+
+    caller, _, _ = await through(world, opened)
+    await caller.send(get("/", "Connection: Upgrade", "Upgrade: websocket"))
+    await caller.head()
+    await caller.send(b"x")
+    with pytest.raises(ConnectionError):
+        await caller.rest()
+
+
+async def test_an_end_that_is_full_from_the_start_holds_the_other_back(world):
+    loop, ends = asyncio.get_running_loop(), []
+    for full in (True, False):
+        ours, theirs = socket.socketpair()
+        world.stack.callback(theirs.close)
+        transport, _ = await loop.connect_accepted_socket(asyncio.Protocol, ours)
+        ends.append(End.adopt(transport, b"", full))
+    joined = asyncio.create_task(ends[0].join(ends[1], 5))
+    await asyncio.sleep(0)
+    assert [end.transport.is_reading() for end in ends] == [True, False]
+    joined.cancel()
