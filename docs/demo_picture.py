@@ -29,7 +29,8 @@ def row(line: Text, y: int) -> str:
             if style and (style.color or style.dim):
                 looks = f' fill="{COLOURS[style.color.number] if style.color else "#8b949e"}"'
             place = f'x="{x:.1f}" y="{y}" textLength="{CELL * len(words):.1f}"'
-            drawn.append(f"<text {place}{looks}>{escape(words, quote=False)}</text>")
+            kept = escape(words, quote=False).replace("  ", "\N{NO-BREAK SPACE}" * 2)
+            drawn.append(f"<text {place}{looks}>{kept}</text>")
         column += len(text)
     return "".join(drawn)
 
