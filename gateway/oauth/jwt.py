@@ -36,6 +36,12 @@ def _header(encoded: str) -> JsonObject:
 _usual_header = lru_cache(maxsize=128)(_header)  # An issuer's tokens all have the same one.
 
 
+def parse_bounded(token: str, max_size: int) -> Jwt:
+    if len(token) > max_size:
+        raise Invalid("format", f"it is larger than {max_size} bytes")
+    return parse(token)
+
+
 def parse(token: str) -> Jwt:
     parts = token.split(".")
     if len(parts) != 3:

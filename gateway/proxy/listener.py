@@ -179,9 +179,7 @@ class Listener:
         self.telemetry.metrics.request(self.name, "", call.status, 0)
 
     def _fail(self, call: Call, role: Role, error: Exception) -> str:
-        if not isinstance(error, Fault):
-            self.telemetry.log.crash(error, role=self.name, route=call.route)
-        fault = error if isinstance(error, Fault) else Fault(Code.internal_error)
+        fault = self.telemetry.log.as_fault(error, role=self.name, route=call.route)
         self.report(fault, call.route, call.peer, call.traceparent)
         if call.status:
             call.abort()

@@ -70,9 +70,7 @@ class Document(Generic[T]):
         try:
             self._value = await self._fetch()
         except Exception as error:
-            if not isinstance(error, Fault):
-                log.crash(error, server=self._owner)
-            fault = error if isinstance(error, Fault) else Fault(Code.internal_error)
+            fault = log.as_fault(error, server=self._owner)
             if str(fault) != str(self.fault):
                 log.write(
                     "warning",

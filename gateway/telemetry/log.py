@@ -10,6 +10,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
+from gateway.errors import Code, Fault
 from gateway.oauth.messages import redact
 from gateway.oauth.values import JsonObject, dumps
 
@@ -52,6 +53,13 @@ class Log:
         frames = traceback.extract_tb(error.__traceback__)[-12:]
         stack = [f"{frame.filename}:{frame.lineno} {frame.name}" for frame in frames]
         self.write("error", "internal_error", type=type(error).__name__, stack=stack, **fields)
+
+    def as_fault(self, error: Exception, **fields: Any) -> Fault:
+        """Any other exception is a bug, and is logged as one."""
+        if isinstance(error, Fault):
+            return error
+        self.crash(error, **fields)
+        return Fault(Code.internal_error)
 
 
 class LibraryHandler(logging.Handler):

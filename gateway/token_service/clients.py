@@ -92,9 +92,7 @@ class Clients:
         """RFC 7523, 3, with the audience and the type of its revision."""
         if parameters.get("client_assertion_type") != names.CLIENT_ASSERTION:
             raise Invalid("format", f"client_assertion_type must be {names.CLIENT_ASSERTION}")
-        if len(assertion) > self._limits.token_size:
-            raise Invalid("format", f"it is larger than {self._limits.token_size} bytes")
-        parsed = jwt.parse(assertion)
+        parsed = jwt.parse_bounded(assertion, self._limits.token_size)
         claims, leeway = parsed.claims, self._limits.clock_leeway
         tokens.check_present(claims, "iss", "sub", "jti")
         client = self._clients.get(client_id := claims["sub"])

@@ -74,9 +74,7 @@ class Redeeming:
         return answer(token, "DPoP" if "jkt" in cnf else "Bearer", issued, resource=issued["aud"])
 
     def _parse(self, assertion: str) -> jwt.Jwt:
-        if len(assertion) > self._limits.token_size:
-            raise Invalid("format", f"it is larger than {self._limits.token_size} bytes")
-        grant = jwt.parse(assertion)
+        grant = jwt.parse_bounded(assertion, self._limits.token_size)
         if grant.claims.get("iss") == self._mint.issuer:  # ID-JAG 8.3
             raise Invalid("issuer", "this service issued it, and never redeems its own")
         tokens.check_present(grant.claims, "iss")

@@ -60,9 +60,7 @@ class Subjects:
         if request.parameters.get("actor_token"):
             raise OAuthError("invalid_request", "actor_token is not supported")
         with refused_as("invalid_request", "The subject token"):
-            if len(token) > self._limits.token_size:
-                raise Invalid("format", f"it is larger than {self._limits.token_size} bytes")
-            parsed = jwt.parse(token)
+            parsed = jwt.parse_bounded(token, self._limits.token_size)
             tokens.check_type(parsed.typ, parsed.claims, kind)
             tokens.check_present(parsed.claims, "sub")
             subject = await self._vouched_for(parsed, kind, request, trusted)
